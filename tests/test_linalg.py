@@ -18,7 +18,7 @@ def on(layout, function, *arrays):
 
 @pytest.mark.parametrize("layout", ["tile", "plain"])
 @pytest.mark.parametrize("solver", ["cholesky", "accurate", "conjugate"])
-@pytest.mark.parametrize(("m", "n"), [(13, 23), (17, 3)])
+@pytest.mark.parametrize(("m", "n"), [(13, 23), (17, 3), (23, 31)])
 def test_residuals(layout, solver, m, n):
     rng = np.random.default_rng(0)
     K, p, q = (rng.normal(size=(*shape, LANES)) for shape in ((m, n), (n,), (m,)))
@@ -26,7 +26,7 @@ def test_residuals(layout, solver, m, n):
     D[0] = E[1] = np.inf
 
     def solve(K, D, E, p, q):
-        K = matrix(K, m <= n)
+        K = matrix(K, m <= n, D.shape[1:])
         plain = newton.factor(K, D, E, accurate=solver == "accurate")
         return (newton.conjugate(plain, K, D, E, 1e-13) if solver == "conjugate" else plain)(p, q)
 
@@ -41,7 +41,7 @@ def test_dependent_rows_are_found(layout):
     rng = np.random.default_rng(1)
     B, x, y = (rng.normal(size=(*shape, LANES)) for shape in ((7, 11), (11,), (7,)))
     B[3], B[6] = B[0] - 2 * B[1], 0
-    shares = on(layout, lambda B, w: matrix(B, True).pivot_shares(w), B, np.ones_like(x))
+    shares = on(layout, lambda B, w: matrix(B, True, w.shape[1:]).pivot_shares(w), B, np.ones_like(x))
     np.testing.assert_array_equal(np.all(shares < 1e-11, axis=1), np.isin(np.arange(7), [3, 6]))
     q, p = np.einsum("ijl,jl->il", B, x), np.einsum("ijl,il->jl", B, y)
     x, y = on(layout, orthogonal.solve_both, B, p, q)

@@ -85,7 +85,7 @@ def solve_smooth(nonnegative: bool, system: System) -> tuple[Array, Array]:
     column, row = balanced(problem, jnp.ones_like(x), jnp.ones_like(y), 1 if nonnegative else 3)
     if data.A_eq is not None and len(data.A_eq) <= max(2 * problem.n, MOST_EQUALITIES):
         weights = jnp.where(jnp.inf > D, column**2, 0)
-        redundant = matrix(data.A_eq, True).pivot_shares(weights) < REDUNDANT[bits]
+        redundant = matrix(data.A_eq, True, problem.lanes).pivot_shares(weights) < REDUNDANT[bits]
         E = problem.join(E[: problem.m_ub], jnp.where(redundant, jnp.inf, E[problem.m_ub :]))
 
     shifted_D, shifted_E = D, E

@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxipm.driver import strategies
+from jaxipm.driver.platforms import by_platform
 from jaxipm.driver.strategies import Cost, Strategy
 from jaxipm.linalg.lanes import loop
 
@@ -63,11 +64,10 @@ def over_batch(plan: Plan, inputs: Any, axes: int) -> Any:
 def _mapped(plan: Plan, inputs: Any, axes: int) -> Any:
     @custom_vmap
     def run(inputs: Any) -> Any:
-        return lax.platform_dependent(
-            inputs,
-            cpu=functools.partial(_execute, strategies.CPU, plan, axes),
-            default=functools.partial(_execute, strategies.ACCELERATOR, plan, axes),
+        cpu, accelerator = (
+            functools.partial(_execute, s, plan, axes) for s in (strategies.CPU, strategies.ACCELERATOR)
         )
+        return by_platform(cpu, accelerator, inputs)
 
     @run.def_vmap
     def add_axis(size: int, batched: list[Any], inputs: Any) -> tuple[Any, Any]:
@@ -114,7 +114,8 @@ def _in_pieces(work: Callable[[Array], Any], size: int, piece: int) -> Any:
 
 def _execute(strategy: Strategy, plan: Plan, axes: int, inputs: Any) -> Any:
     shape = np.broadcast_shapes(*(leaf.shape[:axes] for leaf in jax.tree.leaves(inputs)))
-    size, cost = math.prod(shape), plan.cost
+    own = sum(math.prod(leaf.shape[axes:]) for leaf in jax.tree.leaves(inputs) if math.prod(leaf.shape[:axes]) > 1)
+    size, cost = math.prod(shape), plan.cost._replace(own=own)
     if size == 0:
         one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[axes:], leaf.dtype), inputs)
         shapes = jax.eval_shape(lambda one: plan.finish(one, plan.first(one)), one)

@@ -106,12 +106,11 @@ def _first(setup: Setup, screen: Stage | None, inputs: Inputs) -> Outcome:
         outcome = outcome._replace(
             answer=verify.assess(p, outcome.answer.point, inputs.tol)._replace(status=zero + RUNNING)
         )
-    status = jnp.where(
-        invalid, int(Status.INVALID_INPUT), jnp.where(empty, int(Status.INFEASIBLE), outcome.answer.status)
-    )
-    ones = crossed.astype(p.dtype)
-    proof = outcome.answer.certificate._replace(lower=ones, upper=-ones)
-    return outcome._replace(answer=outcome.answer._replace(status=status, certificate=proof))
+    answer, ones = outcome.answer, crossed.astype(p.dtype)
+    if inputs.data.ub is not None:
+        answer = verify.proved_infeasible(answer, empty, Point(p.c, jnp.zeros_like(p.b), ones, -ones))
+    status = jnp.where(invalid, int(Status.INVALID_INPUT), answer.status)
+    return outcome._replace(answer=answer._replace(status=status))
 
 
 def _revisit(setup: Setup, stage: Stage, inputs: Inputs, before: Outcome) -> Outcome:
@@ -129,10 +128,11 @@ def _revisit(setup: Setup, stage: Stage, inputs: Inputs, before: Outcome) -> Out
         status = jnp.where(solved & (goal == RUNNING) & (inputs.mu > 0), CENTRE, status)
     # A point is kept for the caller only if it belongs to the caller's costs, and is the best so far.
     better = (goal != RAY) & (solved | (after.answer.error < before.answer.error))
-    answer = select(better, after.answer, before.answer)
-    certificate = select(solved | failed, before.answer.certificate, after.answer.certificate)
-    answer = answer._replace(status=status, certificate=certificate)
-    return select(active, after._replace(answer=answer, failures=jnp.where(failed, before.failures + 1, 0)), before)
+    answer = select(active & (better | (found == Status.INFEASIBLE.value)), after.answer, before.answer)
+    ray = select(active & (found == RAY), after.answer.ray, before.answer.ray)
+    counts = status, jnp.where(failed, before.failures + 1, 0), after.exhausted
+    status, failures, exhausted = select(active, counts, (goal, before.failures, before.exhausted))
+    return Outcome(answer._replace(status=status, ray=ray), after.nit, failures, exhausted, after.history)
 
 
 def _finish(setup: Setup, inputs: Inputs, outcome: Outcome) -> Result:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxipm.linalg.fusion import apart, one_kernel
-from jaxipm.linalg.lanes import block, loop, with_block
+from jaxipm.linalg.lanes import NARROW, WIDE, block, loop, with_block
 
 
 class Cost(NamedTuple):
@@ -18,6 +18,8 @@ class Cost(NamedTuple):
     order: int  # Of the matrix that is factored.
     entries: int  # Floats in working memory, roughly.
     kept: int = 0  # Floats in the outcome, if they are many more.
+    own: int = 0  # Floats in its inputs that it does not share. The driver counts them.
+    lanes: int | None = None  # The width of its tiles, unless its linear algebra is that of `linalg.matrix`.
 
 
 class Strategy(Protocol):
@@ -42,7 +44,7 @@ class Strategy(Protocol):
 
 @apart()
 def _lanes_last(a: Array) -> Array:
-    return jnp.moveaxis(a, 0, -1)
+    return jnp.moveaxis(a, 0, -1) if len(a) > 1 else a.reshape(*a.shape[1:], 1)
 
 
 class Tiles:
@@ -53,8 +55,8 @@ class Tiles:
 
     # Past these sizes, the platform's matrix products and Cholesky beat the tiles' own.
     LARGEST_ORDER, LARGEST_ENTRIES = 64, 24_000
-    # Wider tiles vectorise better until their floats overflow the second-level cache.
-    TILE_FLOATS, WIDTHS = 160_000, (64, 32, 16)
+    # Wide tiles are faster until their matrices overflow the second-level cache, at this many floats for a problem.
+    WIDE_FLOATS = 1250
     # Enough problems that their few stragglers fill a tile, and at most 32 MB of outcomes.
     WINDOW, WINDOW_FLOATS = 2048, 4_000_000
 
@@ -62,18 +64,18 @@ class Tiles:
         return tiled and cost.order <= self.LARGEST_ORDER and cost.entries <= self.LARGEST_ENTRIES
 
     def window(self, cost: Cost) -> int:
-        return max(min(self.WINDOW, self.WINDOW_FLOATS // max(cost.kept, 1)), self.WIDTHS[-1])
+        return max(min(self.WINDOW, self.WINDOW_FLOATS // max(cost.kept, 1)), NARROW)
 
     def width(self, cost: Cost, tiled: bool, first: bool, window: int) -> int:
-        fitting = [width for width in self.WIDTHS if width * cost.entries <= self.TILE_FLOATS]
-        return min(max([*fitting, self.WIDTHS[-1]]), window) if first and self._side_by_side(cost, tiled) else 1
+        lanes = cost.lanes or (WIDE if cost.own + cost.order**2 <= self.WIDE_FLOATS else NARROW)
+        return min(lanes, window) if first and self._side_by_side(cost, tiled) else 1
 
     def spread(self, function: Callable[..., Any], cost: Cost, tiled: bool, width: int) -> Callable[..., Any]:
         def one(*arguments: Any) -> Any:
             return jax.tree.map(lambda a: a[None], function(*jax.tree.map(lambda a: a[0], arguments)))
 
         def to_lanes(a: Array) -> Array:
-            a = _lanes_last(a) if len(a) > 1 else jnp.moveaxis(a, 0, -1)
+            a = _lanes_last(a) if len(a) > 1 or width == 1 else jnp.moveaxis(a, 0, -1)
             return a if a.ndim == 3 else jnp.broadcast_to(a, (*a.shape[:-1], width))  # A shared matrix keeps one lane.
 
         def tile(*arguments: Any) -> Any:

@@ -14,12 +14,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxipm.linalg.constants import diagonal_boost
-from jaxipm.linalg.fusion import apart
+from jaxipm.linalg.fusion import apart, stored
 from jaxipm.linalg.lanes import add, block, loop, terms, total, with_block
 from jaxipm.linalg.products import apply
 
 # A shared matrix's Gram matrix is summed entry by entry if at most this share of its products is not zero.
 SPARSE = 0.15
+# Up to this many rows, the search for zeros costs more than it saves.
+SMALL = 6
 
 
 @functools.partial(jax.jit, inline=True)
@@ -40,20 +42,24 @@ def _weighted(B: Array, w: Array, j: Any, size: int) -> Array:
     return _scaled_rows(B.reshape(len(B), -1), w.ravel(), jnp.asarray(j, np.uint32), size).reshape(size, *w.shape)
 
 
-def _inverse_factor(S: Array) -> Array:
-    """The lower triangular W with `W S W' = I`. A row whose pivot is not positive is dependent, and becomes zero."""
-    i, j = (lax.broadcasted_iota(np.uint32, (len(S), len(S), 1), axis) for axis in (0, 1))
+def _inverse_root(pivot: Array) -> Array:
+    return jnp.where(pivot > 0, 1 / jnp.sqrt(pivot), 0)
 
-    def eliminate(k: Any, M: Array) -> Array:
-        # Left of column k, M holds the inverse of the factor so far; from there on, what is left of S.
-        row = block(M, [k], [1])[0]
-        pivot = block(row, [k], [1])
-        scale = jnp.where(pivot > 0, 1 / jnp.sqrt(pivot), 0)
-        finished = jnp.where(i[:, 0] == k, scale, row * scale)
-        multiplier = jnp.where(i == k, -1, jnp.where(i > k, finished[:, None], 0))
-        return jnp.where((i == k) | (j == k), 0, M) - multiplier * finished[None]
 
-    return jnp.where(i >= j, loop(0, len(S), eliminate, S), 0)
+def _inverse_factor(S: Array, d: Array) -> Array:
+    """The lower triangular W with `W (S + diag(d)) W' = I`. A row whose pivot is not positive becomes zero."""
+    if len(S) == 1:
+        return _inverse_root(S + d[None])
+    index = lax.broadcasted_iota(np.uint32, (len(S), 1), 0)
+
+    def add_row(k: Any, W: Array) -> Array:
+        row = block(S, [k], [1])[0]
+        factor_row = stored(apply(W, row, 1))
+        pivot = block(row, [k], [1]) + block(d, [k], [1]) - add(terms(factor_row * factor_row, 0))[None]
+        new_row = stored(_inverse_root(pivot)) * ((index == k) - apply(W, factor_row, 0))
+        return with_block(W, [k], stored(new_row)[None])
+
+    return loop(0, len(S), add_row, jnp.zeros_like(S))
 
 
 def _sparse_gram(B: Array, w: Array, L: Array, size: int) -> tuple[Array, Array]:
@@ -87,8 +93,8 @@ def factor(B: Array, w: Array, d: Array, size: int, chunk: int) -> Array:
     (p, q), width = B.shape[:2], w.shape[-1]
     count, square = p // size, (size, size)
     zero = jnp.zeros((size, size, width), B.dtype)
-    eye = jnp.eye(size, dtype=bool)[..., None]
-    L, shared = jnp.zeros((p, p, width), B.dtype), B.shape[2] < width and count > 1
+    boost = np.repeat(np.eye(size, dtype=B.dtype).ravel() * diagonal_boost(B.dtype), width)
+    L, shared = jnp.zeros((p, p, width), B.dtype), B.shape[2] < width and p > SMALL
     chunks: Any = q // chunk
     if shared:
         sparse, L = _sparse_gram(B, w, L, size)
@@ -104,18 +110,18 @@ def factor(B: Array, w: Array, d: Array, size: int, chunk: int) -> Array:
             def schur(k: Any, S: Array) -> Array:
                 return S + _outer(block(L, [i, k], square), block(L, [j, k], square))
 
-            S = loop(0, chunks, gram, zero) + (block(L, [i, j], square) if shared else 0)
-            S = jnp.where(eye & (i == j), (S + block(d, [j], [size])[None]) * (1 + diagonal_boost(B.dtype)), S)
-            return with_block(panel, [i], S - loop(0, j, schur, zero))
+            S = stored(loop(0, chunks, gram, block(L, [i, j], square) if shared else zero).ravel())
+            done = stored(loop(0, j, schur, zero).ravel())
+            return with_block(panel, [i], (S * (1 + jnp.where(i == j, boost, 0)) - done)[None])
 
         def scale(i: Any, L: Array) -> Array:
-            return with_block(L, [i, j], _outer(block(panel, [i], [size]), W))
+            return with_block(L, [i, j], _outer(block(panel, [i], [1]).reshape(zero.shape), W))
 
         panel = loop(j, count, update, arrays[1])
-        W = _inverse_factor(block(panel, [j], [size]))
+        W = _inverse_factor(block(panel, [j], [1]).reshape(zero.shape), block(d, [j], [size]))
         return loop(j + 1, count, scale, with_block(L, [j, j], W)), panel
 
-    return loop(0, count, column, (L, jnp.zeros((p, size, width), B.dtype)))[0]
+    return loop(0, count, column, (L, jnp.zeros((count, zero.size), B.dtype)))[0]
 
 
 @apart(2)

@@ -11,7 +11,12 @@ def epsilon(dtype: Any) -> float:
 
 
 def diagonal_boost(dtype: Any) -> float:
-    """A Gram matrix's diagonal grows by this share: enough to outweigh rounding, so dependent rows still factor."""
+    """A Gram matrix's diagonal grows by this share: about its rounding, so that no pivot is mere noise."""
+    return 4 * epsilon(dtype)
+
+
+def library_boost(dtype: Any) -> float:
+    """The same for the platform's Cholesky, where one pivot that is not positive costs a whole new factor."""
     return (30 if jnp.finfo(dtype).bits == 64 else 4) * epsilon(dtype)
 
 

@@ -28,6 +28,12 @@ def apart(*static_argnums: int) -> Callable[[Function], Function]:
     return decorate
 
 
+@apart()
+def stored(value: Array) -> Array:
+    """A value that is computed once and kept, where XLA would compute it again for each use."""
+    return value
+
+
 def one_kernel(function: Function) -> Function:
     """Compile a function, loops and all, into a single kernel, which removes the dispatch between its operations.
 
@@ -36,8 +42,9 @@ def one_kernel(function: Function) -> Function:
     hidden from constant folding and then read.
     """
 
-    def reading_all(arguments: Any) -> tuple[Any, list[Array]]:
-        return function(*arguments), [leaf.ravel()[:1] != 0 for leaf in jax.tree.leaves(arguments) if leaf.size]
+    def reading_all(arguments: Any) -> tuple[Any, Array]:
+        reads = [leaf.ravel()[:1] != 0 for leaf in jax.tree.leaves(arguments) if leaf.size]
+        return function(*arguments), functools.reduce(lax.bitwise_xor, reads)
 
     def call(*arguments: Any) -> Any:
         outputs = jax.jit(reading_all)(lax.optimization_barrier(arguments))

@@ -3,8 +3,8 @@
 A tile keeps its problems side by side on the last axis, the lanes, so that one vector instruction works on several.
 A vector has shape `(n, *lanes)` and a number `lanes`, where `lanes` is `()` or `(width,)`.
 
-On a tile, sums are written out as loops over chunks of terms. XLA runs its own reductions over a leading axis one lane
-at a time, whereas a chunk is an elementwise expression, which it vectorises.
+On a tile, sums are written out in chunks of terms. XLA runs its own reductions over a leading axis one lane at a time,
+whereas a chunk is an elementwise expression, which it vectorises.
 """
 
 import functools
@@ -17,18 +17,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxipm.linalg.fusion import apart
+from jaxipm.linalg.fusion import stored
 
 Carry = TypeVar("Carry")
 
-# Terms added in one expression. Fewer are not vectorised; more spill registers and take longer to compile.
-CHUNK = 10
+# LLVM unrolls a short loop over the lanes, and then does not vectorise it. Over WIDE lanes no loop is that short. Over
+# NARROW lanes a sum of CHUNK terms is not, and one factor of each term stays in a register from one row to the next.
+WIDE, NARROW = 64, 8
+# Terms added in one expression. Many more spill registers, and past 15 XLA stores the terms first.
+CHUNK, LONGEST_CHUNK = 10, 13
+# A sum of this many terms is cheap enough to be repeated wherever it is used.
+FEW = 2
 
 
-def chunk_size(size: int, limit: int = CHUNK) -> int:
-    """The chunk of at most `limit` terms that covers `size` in the fewest steps with the least padding."""
-    steps = -(-size // limit)
-    return -(-size // steps)
+def chunk_size(size: int, width: int) -> int:
+    """The chunk that covers `size` terms with little padding, in a tile of this width."""
+    if size <= LONGEST_CHUNK:
+        return size
+    if 1 < width <= NARROW:
+        return min(range(CHUNK, LONGEST_CHUNK + 1), key=lambda chunk: -size % chunk)
+    return -(-size // -(-size // CHUNK))
 
 
 def loop(start: Any, stop: Any, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carry:
@@ -74,7 +82,7 @@ def terms(array: Array, axis: int) -> Iterable[Array]:
 
 def _fold(combine: Callable[[Array, Array], Array], v: Array) -> Array:
     if v.shape[1] > 1:
-        return _fold_in_chunks(combine, v)
+        return _fold_tile(combine, v)
     # The select keeps XLA from recognising the reduction and handing it to a library.
     return lax.reduce(v, np.zeros((), v.dtype), _REDUCERS[combine], [0])
 
@@ -85,16 +93,18 @@ _REDUCERS: dict[Any, Any] = {
 }
 
 
-@apart(0)
-def _fold_in_chunks(combine: Callable[[Array, Array], Array], v: Array) -> Array:
-    chunk = chunk_size(len(v))
-    steps = -(-len(v) // chunk)
-    v = padded(v, [steps * chunk])
-
-    def step(k: Any, result: Array) -> Array:
-        return functools.reduce(combine, terms(block(v, [k], [chunk]), 0), result)
-
-    return loop(0, steps, step, jnp.zeros(v.shape[1:], v.dtype))
+@functools.partial(jax.jit, static_argnums=0, inline=True)
+def _fold_tile(combine: Callable[[Array, Array], Array], v: Array) -> Array:
+    """Cut v into a chunk's worth of parts and combine them entry by entry, until few entries are left."""
+    left: list[Array] = []
+    while len(v) > FEW:
+        parts = min(range(min(len(v), CHUNK), CHUNK // 2, -1), key=lambda parts: len(v) % parts, default=len(v))
+        step = len(v) // parts
+        left += terms(v[parts * step :], 0)
+        v = stored(functools.reduce(combine, (lax.slice_in_dim(v, k * step, (k + 1) * step) for k in range(parts))))
+    result = functools.reduce(combine, [*terms(v, 0), *left])
+    result = result if combine is lax.add else combine(result, jnp.zeros_like(result))
+    return stored(result) if left else result
 
 
 def total(v: Array) -> Array:
@@ -117,6 +127,12 @@ def add(parts: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, parts)
 
 
+def kept(number: Array) -> Array:
+    """A number for each problem, which a tile computes once, and not again for each entry that it meets."""
+    return stored(number) if jnp.ndim(number) else number
+
+
 def select(condition: Array, new: Carry, old: Carry) -> Carry:
     """For each problem, its part of the pytree `new` where `condition` holds and of `old` elsewhere."""
+    condition = kept(condition)
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), new, old)

@@ -9,15 +9,15 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jaxipm.linalg import blocked
-from jaxipm.linalg.constants import accurate_boost, diagonal_boost
-from jaxipm.linalg.lanes import chunk_size, padded
+from jaxipm.linalg.constants import accurate_boost, library_boost
+from jaxipm.linalg.lanes import NARROW, chunk_size, padded
 from jaxipm.linalg.orthogonal import orthonormalise
 from jaxipm.linalg.products import contract, dot
 
 Solve: TypeAlias = Callable[[Array], Array]
 
-# The side of a Cholesky block: two blocks and their product stay in the first-level cache.
-BLOCK = 6
+# From this order, a narrow tile is factored in blocks. Any other goes entry by entry, which skips the upper triangle.
+BLOCKED_ORDER = 18
 # A factorisation that fails is repeated this often, each time with this much more added to the diagonal.
 ATTEMPTS, BOOST_GROWTH = 4, 30.0
 
@@ -66,7 +66,7 @@ class PlainMatrix:
         eye = jnp.eye(len(d), dtype=bool)
 
         def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            boost = diagonal_boost(d.dtype) * BOOST_GROWTH ** state[0]
+            boost = library_boost(d.dtype) * BOOST_GROWTH ** state[0]
             boosted = jnp.where(eye, jnp.where(diagonal > 0, diagonal * (1 + boost), 1)[None], gram)
             return state[0] + 1, lax.linalg.cholesky(boosted, symmetrize_input=False)
 
@@ -122,12 +122,11 @@ class TiledMatrix:
 Matrix: TypeAlias = PlainMatrix | TiledMatrix
 
 
-def matrix(K: Array, by_rows: bool) -> Matrix:
+def matrix(K: Array, by_rows: bool, lanes: tuple[int, ...]) -> Matrix:
     """Wrap one problem's matrix `(m, n)` or a tile's `(m, n, lanes or 1)`."""
-    if K.ndim == 2:
+    if not lanes:
         return PlainMatrix(K, by_rows)
     B = K if by_rows else K.swapaxes(0, 1)
-    p, q = B.shape[:2]
-    size = min(range(chunk_size(p, BLOCK), min(p, 4) - 1, -1), key=lambda size: -p % size)
-    chunk = chunk_size(q)
+    (p, q), (width,) = B.shape[:2], lanes
+    size, chunk = chunk_size(p, width) if width <= NARROW and p >= BLOCKED_ORDER else 1, chunk_size(q, width)
     return TiledMatrix(padded(B, [p + -p % size, q + -q % chunk]), by_rows, (p, q), (size, chunk))

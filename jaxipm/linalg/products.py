@@ -24,7 +24,7 @@ def apply(B: Array, v: Array, axis: int) -> Array:
 
 @apart(2)
 def _contract_in_chunks(B: Array, v: Array, axis: int) -> Array:
-    chunk = chunk_size(len(v))
+    chunk = chunk_size(len(v), v.shape[-1])
     steps = len(v) // chunk
     sizes = (chunk, B.shape[1]) if axis == 0 else (B.shape[0], chunk)
 

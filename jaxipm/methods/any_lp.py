@@ -78,8 +78,7 @@ def _hooks(method: Follower, task: Task) -> Hooks:
         # The entries that belong to a certificate stay near 1 in their units, and the others fall like mu.
         noise = jnp.maximum(jnp.sqrt(form.gap(at) / (form.n * mu0)), 100 * epsilon(caller.dtype))
         ray, y = without_noise(x, column, noise), without_noise(point.y, 1 / row, noise)
-        proved = verify.with_certificates(caller, answer, ray, y)
-        return proved._replace(status=jnp.where(form.points_to_certificate(at), proved.status, answer.status))
+        return verify.with_certificates(caller, answer, ray, y, form.points_to_certificate(at))
 
     def step(state: Checked) -> Checked:
         inner = walk.step(state.inner)

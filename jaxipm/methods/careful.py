@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from jaxipm.linalg.constants import epsilon
-from jaxipm.linalg.lanes import add, select, total
+from jaxipm.linalg.lanes import select, total
 from jaxipm.methods import homogeneous
 from jaxipm.methods.base import History, Hooks, Task
 from jaxipm.methods.homogeneous import Iterate
@@ -80,10 +80,8 @@ class State(NamedTuple):
 def hooks(_: Any, task: Task) -> Hooks:
     caller, units = task.problem, natural_units(task.problem)
     p, eps = caller.from_origin(), epsilon(caller.dtype)
-    share, floor, holds_tau = (
-        add(jnp.where(task.attempt == k, value, 0) for k, value in enumerate(values))
-        for values in np.array(SETTINGS[jnp.finfo(p.dtype).bits], p.dtype).T
-    )
+    settings = jnp.asarray(np.array(SETTINGS[jnp.finfo(p.dtype).bits], p.dtype).T)
+    share, floor, holds_tau = settings.at[:, task.attempt].get(mode="clip")
     held = holds_tau > 0 if task.mu is None else (holds_tau > 0) | (task.mu > 0)
     mu0 = central_target(units.objective, task.mu)
 

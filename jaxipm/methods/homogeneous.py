@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm.linalg.lanes import largest, loop, select, total
+from jaxipm.linalg.lanes import kept, largest, loop, select, total
 from jaxipm.methods import system
 from jaxipm.methods.progress import central_target
 from jaxipm.problem.form import Problem
@@ -78,8 +78,8 @@ def move(p: Problem, at: Iterate, mu: Array, shifts: tuple[Array, Array], held: 
     def solve_next(k: Any, last: Round) -> Round:
         # The last solve only removes the residuals that the lasting entries have on their own.
         r = system.residuals(p, *select(k == CERTIFICATE, _lasting(at, last.d), at)[:5])
-        target = central_target(last.sigma * mu, centre)
-        eta = jnp.where(held | (k == CERTIFICATE), 1, 1 - last.sigma)
+        target = kept(central_target(last.sigma * mu, centre))
+        eta = kept(jnp.where(held | (k == CERTIFICATE), 1, 1 - last.sigma))
         trust = jnp.where(held, last.step**2, 1)  # Without tau to give way, a short predictor misleads.
         aim = jnp.where(k == OFFSET, 2 * s, s - (target - trust * last.d.s * last.d.z) * per_z)
         u = solve(eta * r.x, eta * r.y, p.masked(eta * r.s + jnp.where(k == CERTIFICATE, 0, aim)))
@@ -87,11 +87,11 @@ def move(p: Problem, at: Iterate, mu: Array, shifts: tuple[Array, Array], held: 
         v, v_gain = select(k == OFFSET, (u, u_gain), (last.v, last.v_gain))
 
         kappa_aim = (target - last.d.tau * last.d.kappa) / tau - kappa
-        theta = jnp.where(held, 0, (kappa_aim - u_gain + eta * r_gap) / (2 * kappa - r_gap + v_gain))
+        theta = kept(jnp.where(held, 0, (kappa_aim - u_gain + eta * r_gap) / (2 * kappa - r_gap + v_gain)))
         ds, dz = p.masked(eta * r.s - u.G_x + theta * (r.s + s - v.G_x)), u.z + theta * (v.z + z)
         d = Iterate(u.x + theta * (v.x + x), u.y + theta * (v.y + y), ds, dz, theta * tau, kappa_aim - theta * kappa)
         block = jnp.maximum(largest(jnp.maximum(-ds / s, -dz * per_z)), jnp.maximum(-theta, -d.kappa / kappa))
-        step = jnp.where(k == PREDICTOR, 1 / jnp.maximum(block, 1), reach / jnp.maximum(block, reach))
+        step = kept(jnp.where(k == PREDICTOR, 1 / jnp.maximum(block, 1), reach / jnp.maximum(block, reach)))
         moves = (k == PREDICTOR) | (k == CORRECTOR)
         return Round(u, v, v_gain, *select(moves, (d, step, (1 - step) ** 3), (last.d, last.step, last.sigma)))
 

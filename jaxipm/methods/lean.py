@@ -2,11 +2,12 @@
 
 From an infeasible interior point, each step solves the system of `methods.system` with one factor for
 
-    z ds + s dz = sigma mu - s z - ds' dz'
+    z ds + s dz = sigma mu - s z - alpha ds' dz'
 
-first with sigma = 0 and ds' = dz' = 0, then with sigma from that step's progress and (ds', dz') its direction. Primal
-and dual steps have their own lengths. There is no refinement and no search for certificates: a problem that does not
-converge briskly is given up, and the point it ends on counts only if it passes `verify.assess`.
+first with sigma = 0 and ds' = dz' = 0, then with sigma from that step's progress, (ds', dz') the last direction and
+alpha about its length. Primal and dual steps have their own lengths. There is no refinement and no search for
+certificates: a problem that does not converge briskly is given up, and the point it ends on counts only if it passes
+`verify.assess`.
 
 S. Mehrotra, "On the implementation of a primal-dual interior point method".
 """
@@ -17,32 +18,49 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm.linalg.constants import epsilon
-from jaxipm.linalg.lanes import largest, loop, select, total
+from jaxipm.linalg.lanes import kept, largest, loop, total
 from jaxipm.methods import system
 from jaxipm.methods.base import History, Hooks, Task
 from jaxipm.methods.progress import central_target, history_row, off_centre
+from jaxipm.methods.starts import first_iterate, guess_sizes, positive
 from jaxipm.problem import verify
 from jaxipm.problem.form import Problem
 from jaxipm.problem.status import RUNNING, Status
 
 # Easy problems take under 20 steps.
 MAX_ITER = 40
-# The start's slacks and multipliers, as multiples of a rough guess at the solution's.
-PRIMAL_START, DUAL_START = 1.5, 0.7
-# A warm start is moved inside by this multiple of its residuals, and at least by this share of a cold start's values.
-WARM_PUSH, WARM_FLOOR = 1.0, 1e-4
-# The share of the way to the boundary that a step leaves: less, the nearer the full step is to being feasible.
-KEEP_MOST, KEEP_SLOPE, KEEP_LEAST = 0.1, 0.2, 1e-4
+# No step leaves less than this share of the way to the boundary, which is far above the rounding of a slack.
+KEEP_LEAST = {64: 1e-6, 32: 1e-4}
 # The loop ends at this share of the gap that `tol` allows, which leaves the rest for the residuals.
 GAP_SHARE = 0.5
-# A solve's error may be this share of what `tol` allows, or more while the iterate is far from the end.
-SOLVE_SHARE = 0.3
+# It goes on for at most this many steps more, if rounding has left a residual that the steps should have removed.
+LATE_STEPS = 2
+# A solve's error may be this share of what `tol` allows, or more by the second share of the way that is left.
+SOLVE_SHARE, FAR_SHARE = 0.3, 1e-4
 # No step aims below this share of it: that gains nothing, and costs the next factor its accuracy.
-LOWEST_AIM = 1e-2
+LOWEST_AIM = 1e-3
 # A free variable, or an equality factored by columns, is weighted like a slack this many times its usual size.
 FREE_DISTANCE = 30.0
 # The stage gives up on a step shorter than this, or on a gap that has grown by this factor.
 SHORTEST_STEP, LARGEST_GROWTH = 1e-3, 1e3
+
+
+class Correctors(NamedTuple):
+    """How a step is corrected. The values are tuned on random dense, network, degenerate and badly scaled problems."""
+
+    solves: int  # With one factor. Odd numbers do worse, since the correctors overshoot in turn.
+    sigma: float  # Mehrotra's sigma is multiplied by this.
+    hope: float  # alpha is the last step's length plus this.
+    floor: float | None  # No product aims below this multiple of -mu, which keeps repeated correctors stable.
+    keep_slope: float  # A step leaves this multiple of what the full step falls short, as a share of the way,
+    keep_most: float  # and at most this.
+
+
+ONE_CORRECTOR = Correctors(2, 0.6, 0.15, None, 0.05, 0.05)
+# Float32 and the search for a central point fail more often that near the boundary.
+CAUTIOUS = Correctors(2, 1.0, 0.15, None, 0.1, 0.1)
+# These save a fifth of the steps, which pays from this order of the factor.
+THREE_CORRECTORS, COSTLY_ORDER = Correctors(4, 0.5, 0.08, 0.8, 0.4, 0.25), 40
 
 
 class State(NamedTuple):
@@ -50,8 +68,10 @@ class State(NamedTuple):
     y: Array
     s: Array
     z: Array
+    r: system.Residuals
     mu: Array
-    infeasibility: Array  # The share of the start's residuals that is left.
+    infeasibility: Array  # The share of the start's residuals that the steps' lengths have left.
+    late: Array  # The steps that have ended with that and the gap small enough.
     step: Array
     status: Array
 
@@ -69,99 +89,86 @@ class Trial(NamedTuple):
     sigma: Array
 
 
-def _positive(v: Array) -> Array:
-    return jnp.where(v > 0, v, 1)
-
-
-def _sizes(p: Problem) -> tuple[Array, Array, Array]:
-    """Rough sizes of the solution's entries and of its reduced costs, and each row's length."""
-    lengths = _positive(p.row_norms) / p.n**0.5
-    distance = total(jnp.where(p.row_on, abs(p.b - p.K.times(p.origin)), 0) / lengths) / p.m
-    return PRIMAL_START * _positive(distance), DUAL_START * _positive(total(abs(p.c)) / p.n), lengths
-
-
-def _start(task: Task, size: Array, cost: Array, lengths: Array) -> State:
-    p = task.problem
-    unit = size * p.stack(lengths, jnp.ones_like(p.c), jnp.ones_like(p.c))
-    mu = size * cost if task.mu is None else jnp.maximum(size * cost, task.mu)
-    x, y = p.origin, jnp.zeros_like(p.b[p.m_ub :])
-    s = jnp.maximum(unit, p.h - p.stack(p.K.times(x), -x, x))
-    z = mu / s
-    if task.start is not None:
-        warm_x, warm_y = jnp.clip(task.start.x, p.lb, p.ub), task.start.y[p.m_ub :]
-        warm_z = jnp.maximum(p.multipliers(task.start), 0)
-        r = system.residuals(p, warm_x, warm_y, jnp.zeros_like(s), warm_z)
-        primal = largest(p.join(jnp.maximum(-r.s[: p.m_ub], 0), abs(r.y)) / lengths) / size
-        push = jnp.maximum(WARM_PUSH * jnp.maximum(primal, largest(abs(r.x)) / cost), WARM_FLOOR)
-        warm_s, warm_z = jnp.maximum(r.s, 0), warm_z
-        least = push**2 * mu if task.mu is None else jnp.maximum(push**2 * mu, task.mu)
-        warm_s = jnp.maximum(warm_s, jnp.minimum(push * unit, least / warm_z))
-        warm = (warm_x, warm_y, warm_s, jnp.maximum(warm_z, least / warm_s))
-        x, y, s, z = select((push < 1) & jnp.isfinite(total(warm_z)), warm, (x, y, s, z))
-    s, z = p.masked(s, 1), p.masked(z)
-    return State(x, y, s, z, total(s * z) / _positive(p.count), p.full(1), p.full(0), verify.code(RUNNING, p))
+def _carried(p: Problem, r: system.Residuals, last: system.Residuals, d: Trial, shift: Any) -> system.Residuals:
+    """r, but with the side that no factor's rounding reaches carried over from `last`, which saves a product."""
+    primal, dual = 1 - d.primal_step, 1 - d.dual_step
+    if p.K.by_rows:
+        return r._replace(x=dual * last.x + d.dual_step * shift[0] * d.x)
+    return r._replace(y=primal * last.y + d.primal_step * shift[1][p.m_ub :] * d.y, s=primal * last.s)
 
 
 def hooks(_: Any, task: Task) -> Hooks:
-    p = task.problem
-    size, cost, lengths = _sizes(p)
-    start = _start(task, size, cost, lengths)
-    count = _positive(p.count)
+    p, bits = task.problem, jnp.finfo(task.problem.dtype).bits
+    size, cost, lengths = sizes = guess_sizes(p)
+    first = first_iterate(task, sizes)
+    count, allowed = positive(p.count), verify.residual_allowed(p, task.tol)[0 if p.K.by_rows else 1]
+    first_mu, plain = total(first[2] * first[3]) / count, bits == 64 and task.mu is None
+    costly = (p.m if p.K.by_rows else p.n) >= COSTLY_ORDER
+    rule = CAUTIOUS if not plain else THREE_CORRECTORS if costly else ONE_CORRECTOR
 
     def shifts(state: State) -> tuple[Array, Array]:
         weight = jnp.where(state.mu > 0, state.mu, task.tol * size * cost) / FREE_DISTANCE**2
         if task.mu is not None:  # This weight does not vanish at a central point, and sets the rate of convergence.
             weight *= jnp.where(task.mu > 0, p.full(epsilon(p.dtype) ** 0.25), 1)
         column = jnp.where(p.lower_on | p.upper_on, 0, weight / (size + abs(state.x)) ** 2)
-        return column, jnp.zeros_like(p.b) if p.K.by_rows else jnp.where(
-            p.is_equality, weight * (lengths / cost) ** 2, 0
-        )
+        row = jnp.zeros_like(p.b) if p.K.by_rows else jnp.where(p.is_equality, weight * (lengths / cost) ** 2, 0)
+        return column, row
 
     def enough(mu: Array) -> Array | None:
         """The error that a solve may leave. In float64 Cholesky stays below it unaided."""
-        if p.dtype == jnp.float64:
+        if bits == 64:
             return None
-        allowed = verify.residual_allowed(p, task.tol)[0 if p.K.by_rows else 1]
         far = 1 if task.mu is None else jnp.where(task.mu > 0, jnp.maximum(mu / task.mu - 1, 0), 1)
-        return SOLVE_SHARE * allowed * jnp.maximum(1, KEEP_LEAST * far * mu / (size * cost * task.tol))
+        return SOLVE_SHARE * allowed * jnp.maximum(1, FAR_SHARE * far * mu / (size * cost * task.tol))
 
-    def step(state: State) -> State:
-        x, y, s, z, mu = state[:5]
-        r, shift = system.residuals(p, x, y, s, z), shifts(state)
+    def direction(state: State, shift: tuple[Array, Array]) -> Trial:
+        x, y, s, z, r, mu = state[:6]
         solve = system.factor(p, s, z, shift, enough=enough(mu))
         per_s, per_z = 1 / s, p.masked(1 / z)
         lowest = LOWEST_AIM * verify.gap_allowed(p, p.full(0), task.tol) / count
-        keep_least = KEEP_LEAST if task.mu is None else jnp.clip(task.mu / _positive(mu), KEEP_LEAST, KEEP_MOST)
+        keep_least = KEEP_LEAST[bits] if task.mu is None else jnp.maximum(task.mu / positive(mu), KEEP_LEAST[bits])
 
         def correct(k: Any, last: Trial) -> Trial:
             target = central_target(jnp.maximum(last.sigma * mu, lowest), task.mu)
-            second_order = last.s * last.z
+            alpha = (jnp.minimum(last.primal_step + rule.hope, 1) + jnp.minimum(last.dual_step + rule.hope, 1)) / 2
             if task.mu is not None:  # A predictor that was cut short says little about the way to a central point.
-                second_order *= jnp.where(task.mu > 0, last.primal_step * last.dual_step, 1)
-            aim = s - (target - second_order) * per_z
+                alpha = jnp.where(task.mu > 0, last.primal_step * last.dual_step, alpha)
+            product = kept(target) - kept(alpha) * last.s * last.z
+            aim = s - (product if rule.floor is None else jnp.maximum(product, -rule.floor * mu)) * per_z
             d = solve(r.x, r.y, r.s + aim)
             ds = r.s - d.G_x
             primal_block, dual_block = largest(-ds * per_s), largest(-d.z * per_z)
             short = 1 - 1 / jnp.maximum(jnp.maximum(primal_block, dual_block), 1)
-            reach = 1 - jnp.where(k == 0, 0, jnp.clip(KEEP_SLOPE * short, keep_least, KEEP_MOST))
+            reach = 1 - jnp.where(k == 0, 0, jnp.clip(rule.keep_slope * short, keep_least, rule.keep_most))
             primal_step, dual_step = reach / jnp.maximum(primal_block, reach), reach / jnp.maximum(dual_block, reach)
             new_mu = total((s + primal_step * ds) * (z + dual_step * d.z)) / count
-            sigma = jnp.where(k == 0, jnp.clip(new_mu / _positive(mu), 0, 1) ** 3, last.sigma)
+            sigma = jnp.where(k == 0, rule.sigma * jnp.clip(new_mu / positive(mu), 0, 1) ** 3, last.sigma)
             return Trial(d.x, d.y, ds, d.z, primal_step, dual_step, new_mu, sigma)
 
-        d = loop(0, 2, correct, Trial(*map(jnp.zeros_like, (x, y, s, z)), *[p.full(0)] * 4))
-        x, s = x + d.primal_step * d.x, s + d.primal_step * d.s
-        y, z = y + d.dual_step * d.y, z + d.dual_step * d.z
+        return loop(0, rule.solves, correct, Trial(*map(jnp.zeros_like, (x, y, s, z)), *[p.full(0)] * 4))
+
+    def step(state: State) -> State:
+        shift = shifts(state)
+        d = direction(state, shift)
+        x, s = state.x + d.primal_step * d.x, state.s + d.primal_step * d.s
+        y, z = state.y + d.dual_step * d.y, state.z + d.dual_step * d.z
+        r = system.residuals(p, x, y, s, z)
+        r = _carried(p, r, state.r, d, shift) if plain else r
         length = jnp.minimum(d.primal_step, d.dual_step)
         infeasibility = state.infeasibility * (1 - length)
-        done = count * d.mu <= GAP_SHARE * verify.gap_allowed(p, total(p.c * x), task.tol)
+
+        gap = verify.gap_allowed(p, total(p.c * x), task.tol)
+        done = count * d.mu <= GAP_SHARE * gap
         if task.mu is not None:
-            left = abs(shift[0] * d.x) / cost if p.K.by_rows else abs(shift[1][p.m_ub :] * d.y) / size
-            done = jnp.where(task.mu > 0, off_centre(p, s, z, task.mu) + largest(left) <= task.tol, done)
-        hopeless = (length < SHORTEST_STEP) | (d.mu > LARGEST_GROWTH * start.mu)
-        stop = (done & (infeasibility <= task.tol)) | hopeless
+            moved = abs(shift[0] * d.x) / cost if p.K.by_rows else abs(shift[1][p.m_ub :] * d.y) / size
+            done = jnp.where(task.mu > 0, off_centre(p, s, z, task.mu) + largest(moved) <= task.tol, done)
+        late = jnp.where(done & (infeasibility <= task.tol), state.late + 1, state.late)
+        left, weights = (p.join(r.s[: p.m_ub], r.y), p.join(-z[: p.m_ub], y)) if p.K.by_rows else (r.x, x)
+        clean = (largest(abs(left) / allowed) <= 1) & (abs(total(left * weights)) <= (1 - GAP_SHARE) * gap)
+        hopeless = (length < SHORTEST_STEP) | (d.mu > LARGEST_GROWTH * first_mu)
+        stop = (late > jnp.where(clean, 0, LATE_STEPS)) | hopeless
         status = jnp.where(stop, Status.NUMERICAL_ERROR.value, state.status)  # Until `finish` has checked the point.
-        return State(x, y, s, z, d.mu, infeasibility, length, status)
+        return State(x, y, s, z, r, d.mu, infeasibility, late, length, status)
 
     def record(state: State) -> History:
         return history_row(p, state.x, state.y, state.s, state.z, state.step)
@@ -169,4 +176,5 @@ def hooks(_: Any, task: Task) -> Hooks:
     def finish(state: State) -> verify.Answer:
         return verify.assess(p, p.point(state.x, state.y, state.z), task.tol, task.mu)
 
-    return Hooks(start, step, record, finish)
+    r, running = system.residuals(p, *first), verify.code(RUNNING, p)
+    return Hooks(State(*first, r, first_mu, p.full(1), verify.code(0, p), p.full(0), running), step, record, finish)

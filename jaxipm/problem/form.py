@@ -60,7 +60,7 @@ class Problem:
         matrix_lanes = max(A.shape[2:] for A, _ in rows)
         self.stacked = jnp.concatenate([jnp.broadcast_to(A, A.shape[:2] + matrix_lanes) for A, _ in rows])
         self.m, self.m_ub = len(self.stacked), 0 if data.b_ub is None else len(data.b_ub)
-        self.K = matrix(self.stacked, factor_by_rows(self.m_ub, self.m - self.m_ub, self.n))
+        self.K = matrix(self.stacked, factor_by_rows(self.m_ub, self.m - self.m_ub, self.n), self.lanes)
 
         self.has_lower, self.has_upper = nonnegative or data.lb is not None, data.ub is not None
         self.lb = jnp.full_like(c, 0 if nonnegative else -jnp.inf) if data.lb is None else _limit(data.lb, -1)

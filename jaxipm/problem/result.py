@@ -111,8 +111,7 @@ def present(data: Data, nonnegative: bool, answer: Answer, exhausted: Array) -> 
     )
     b_ub, b_eq = (jnp.zeros(0, x.dtype) if b is None else b for b in (data.b_ub, data.b_eq))
     ub, eq = slice(len(b_ub)), slice(len(b_ub), len(b_ub) + len(b_eq))
-    ray, *proof = answer.certificate
-    proof = [jnp.where(infeasible, v, 0) for v in proof]
+    proof = [jnp.where(infeasible, v, 0) for v in answer.point[1:]]
     return Result(
         x=x,
         fun=fun,
@@ -122,7 +121,7 @@ def present(data: Data, nonnegative: bool, answer: Answer, exhausted: Array) -> 
         eqlin=Constraints(y[eq], b_eq - activity[eq]),
         lower=Constraints(lower, x - ((0 if nonnegative else -jnp.inf) if data.lb is None else data.lb)),
         upper=Constraints(upper, (jnp.inf if data.ub is None else data.ub) - x),
-        certificate=Certificate(proof[0][ub], proof[0][eq], proof[1], proof[2], jnp.where(unbounded, ray, 0)),
+        certificate=Certificate(proof[0][ub], proof[0][eq], proof[1], proof[2], jnp.where(unbounded, answer.ray, 0)),
         history=None,
         _no_centre=answer.status == CENTRE,
     )

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm.linalg.lanes import largest, loop, total
+from jaxipm.linalg.lanes import kept, largest, loop, total
 from jaxipm.problem.form import Problem
 
 # Alternating passes over rows and columns. More change the units by little.
@@ -63,9 +63,9 @@ def natural_units(problem: Problem) -> Units:
     column, row = balanced(p, jnp.exp(column), jnp.exp(row), BALANCING_PASSES)
     rhs = on * (abs(p.b) + magnitudes.times(abs(p.origin))) / row
     bounds = jnp.minimum(_nonzero(p.lb), _nonzero(p.ub)) / column
-    least = _or_one(1 / jnp.maximum(largest(1 / _nonzero(rhs)), largest(1 / bounds)))
-    size, costs = jnp.where(largest(rhs) > 0, _typical(rhs), least), p.c * column
-    cost = _typical(costs)
+    least = kept(_or_one(1 / jnp.maximum(largest(1 / _nonzero(rhs)), largest(1 / bounds))))
+    size, costs = kept(jnp.where(largest(rhs) > 0, _typical(rhs), least)), p.c * column
+    cost = kept(_typical(costs))
     return Units(size * column, size * row, size * cost, least / size, _or_one(1 / largest(1 / _nonzero(costs))) / cost)
 
 

@@ -23,12 +23,12 @@ HIDDEN_SHARE = 1e-4
 class Answer(NamedTuple):
     """A point and what has been checked about it."""
 
-    point: Point
+    point: Point  # For INFEASIBLE, its multipliers are the proof.
     activity: Array  # K x
     objective: Array
     error: Array  # The largest residual or gap, as a multiple of what `tol` allows.
     status: Array
-    certificate: Point  # x is a ray for RAY; the multipliers are a proof for INFEASIBLE.
+    ray: Array  # For RAY.
 
 
 class Margins(NamedTuple):
@@ -60,7 +60,7 @@ def code(status: int, problem: Problem) -> Array:
 def blank(problem: Problem) -> Answer:
     """The answer before any work."""
     zero = Point(jnp.zeros_like(problem.c), jnp.zeros_like(problem.b), *[jnp.zeros_like(problem.c)] * 2)
-    return Answer(zero, zero.y, problem.full(0), problem.full(jnp.inf), code(RUNNING, problem), zero)
+    return Answer(zero, zero.y, problem.full(0), problem.full(jnp.inf), code(RUNNING, problem), zero.x)
 
 
 def _floor(size: Array) -> Array:
@@ -178,14 +178,19 @@ def ray(problem: Problem, direction: Array) -> tuple[Array, Array]:
     return _convincing(residual, p.K.map(jnp.abs).times(abs(d)), -total(p.c * d), total(abs(p.c * d))), d
 
 
-def with_certificates(problem: Problem, answer: Answer, direction: Array, y: Array) -> Answer:
+def with_certificates(problem: Problem, answer: Answer, direction: Array, y: Array, wanted: Any = True) -> Answer:
     """Turn an undecided answer into INFEASIBLE if y proves it, or else into RAY if `direction` is one.
 
     Entries that are only noise must be zero: see `units.without_noise`.
     """
     infeasible, proof = farkas(problem, y)
     falls, d = ray(problem, direction)
-    status = jnp.where(infeasible, code(Status.INFEASIBLE, problem), jnp.where(falls, RAY, answer.status))
-    return answer._replace(
-        status=select(answer.status == RUNNING, status, answer.status), certificate=proof._replace(x=d)
-    )
+    undecided = wanted & (answer.status == RUNNING)
+    answer = answer._replace(status=jnp.where(undecided & falls, RAY, answer.status), ray=d)
+    return proved_infeasible(answer, undecided & infeasible, proof)
+
+
+def proved_infeasible(answer: Answer, where: Array, proof: Point) -> Answer:
+    """`answer`, but INFEASIBLE by the multipliers of `proof` where that holds."""
+    status = jnp.full_like(answer.status, Status.INFEASIBLE.value)
+    return select(where, answer._replace(point=proof._replace(x=answer.point.x), status=status), answer)

@@ -19,6 +19,8 @@ from jaxipm.semidefinite.symmetric import dimension, identity, on_both, symmetri
 
 # Up to this order, a first run on tiles beats the platform's factorisations, one problem at a time.
 LARGEST_TILED = 10
+# Wider tiles vectorise better until their floats overflow the second-level cache.
+TILE_FLOATS, WIDTHS = 160_000, (64, 32, 16)
 # The runs of the default method start from these multiples of I. An infeasible start should lie beyond the solution.
 STARTS = (4.0, 1e3, 1e7)
 # The run on tiles starts nearer, which saves a step where it succeeds.
@@ -47,7 +49,9 @@ class Outcome(NamedTuple):
 
 def cost(n: int, history: int | None = None) -> Cost:
     N = dimension(n)
-    return Cost(N, 2 * N * N + 24 * n * n, 2 * n * n * (1 + (history or 0)))
+    entries = 2 * N * N + 24 * n * n
+    lanes = next((width for width in WIDTHS if width * entries <= TILE_FLOATS), WIDTHS[-1])
+    return Cost(N, entries, 2 * n * n * (1 + (history or 0)), lanes=lanes)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
