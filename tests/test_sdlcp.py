@@ -162,6 +162,17 @@ def test_a_problem_without_a_solution_is_not_optimal_and_spoils_no_other(tol):
         assert_array_equal(np.delete(getattr(result, name), bad, 0), np.delete(getattr(clean, name), bad, 0))
 
 
+@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.slow)])
+def test_an_unattained_optimum_is_not_optimal_in_any_basis(dtype):
+    rng, (M, Q) = np.random.default_rng(0), without_solution(0)[4]
+    for _ in range(10):
+        U = np.linalg.qr(rng.normal(size=(SIZE, 4, 4)))[0] * np.exp(0.4 * rng.normal(size=(SIZE, 1, 4)))
+        T = np.array([problems.matrix_of(lambda X, u=u: u @ X @ u.T, 4) for u in U])
+        moved = T.swapaxes(1, 2) @ M @ T, U.swapaxes(1, 2) @ Q @ U
+        result = solve_each(*(a.astype(dtype) for a in moved), tol=1e-8 if dtype == np.float64 else 1e-5)
+        assert not result.success.any()
+
+
 def test_smoothing_without_a_central_point_is_not_optimal():
     result = solve_each(copies(np.zeros((N, N))), copies(np.diag([1.0, 1, 1, 0])), smoothing=0.1)
     assert not result.success.any()

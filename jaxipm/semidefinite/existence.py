@@ -17,8 +17,10 @@ from jaxipm.semidefinite.problem import Problem
 from jaxipm.semidefinite.scaling import Pair
 from jaxipm.semidefinite.symmetric import entry_sum, norm
 
-# Iterates are at rest if Newton's step towards the solution would lengthen (X, Y) by less than this share.
+# Iterates are at rest if Newton's step towards the solution would lengthen (X, Y) by less than this share,
 DRIFT = 0.01
+# and their size has lately changed by less than this one. Iterates that run off do so in zigzags, and pause.
+UNREST = 0.3
 # The largest mean eigenvalue of a modest start. One further out hides the drift until the tolerance is met.
 MODEST = 10.0
 # The error of a computed residual, in roundings of (X, Y) for each row.
@@ -30,10 +32,12 @@ class Evidence(NamedTuple):
     modest: Array  # Whether the start was.
     size: Array  # 1 + ||X||^2 + ||Y||^2.
     drift: Array
+    gap: Array
+    unrest: Array  # The sum of the changes in log(size), each fading with the square root of the gap.
 
     @property
     def at_rest(self) -> Array:
-        return self.interior | (self.drift <= DRIFT)
+        return self.interior | ((self.drift <= DRIFT) & (self.unrest <= UNREST))
 
     def suffices(self, p: Problem) -> Array:
         """Whether to believe in a solution. A central point exists only where there is an interior."""
@@ -46,7 +50,8 @@ def _size(pair: Pair) -> Array:
 
 def at_start(pair: Pair) -> Evidence:
     size = _size(pair)
-    return Evidence(jnp.zeros(size.shape, bool), size <= 2 * len(pair.v) * MODEST**2, size, size + jnp.inf)
+    modest = size <= 2 * len(pair.v) * MODEST**2
+    return Evidence(jnp.zeros_like(modest), modest, size, size + jnp.inf, pair.gap, jnp.zeros_like(size))
 
 
 def after_step(before: Evidence, pair: Pair, r: Array, growth: Array, share: Array) -> Evidence:
@@ -60,4 +65,5 @@ def after_step(before: Evidence, pair: Pair, r: Array, growth: Array, share: Arr
     interior = before.interior | (doubt * entry_sum(pair.R**2 / pair.v[None]) < 1)
     # A predictor that mostly centres says little about where the path is heading.
     drift = jnp.where(share > 0.5, growth / (share * before.size), before.drift)
-    return Evidence(interior, before.modest, size, drift)
+    unrest = before.unrest * jnp.sqrt(jnp.minimum(pair.gap / before.gap, 1)) + abs(jnp.log(size / before.size))
+    return Evidence(interior, before.modest, size, drift, pair.gap, unrest)
