@@ -9,6 +9,8 @@ import pytest
 import jaxipm
 from benchmarks import netlib
 from jaxipm import Status
+from jaxipm.problem import verify
+from jaxipm.problem.form import Data, Point, Problem
 from tests.problems import check_proof, generic, one, references, rescaled, small_integer, x64_off
 
 BATCH, SHAPE = 400, (6, 3, 2)
@@ -212,3 +214,18 @@ def test_netlib(data_dir, part):
             assert result.fun == pytest.approx(entry.optimum, rel=1e-6), entry.name
         check_proof(lp, result._with(fun=result.fun - lp.offset))
         jax.clear_caches()
+
+
+@pytest.mark.parametrize(("dtype", "far"), [(np.float64, 1e13), (np.float32, 1e6)])
+def test_a_point_far_along_a_free_ray_is_not_optimal(dtype, far):
+    """Every x with x1 - x2 = 1 is optimal, but far out its objective is mostly rounding."""
+    c, one_row = jax.numpy.array([1, -1], dtype), jax.numpy.ones(1, dtype)
+
+    @jax.jit
+    def status(size):
+        problem = Problem(Data(c, None, None, c[None], one_row, None, None))
+        point = Point(jax.numpy.stack([size + 1, size]), one_row, 0 * c, 0 * c)
+        return verify.assess(problem, point, jax.numpy.array(verify.default_tol(dtype), dtype)).status
+
+    assert status(dtype(3)) == Status.OPTIMAL
+    assert status(dtype(far)) != Status.OPTIMAL

@@ -18,6 +18,8 @@ from jaxipm.problem.units import Units
 
 # The most, as a share of a row's own size, that the floor in a tolerance may let pass unseen.
 HIDDEN_SHARE = 1e-4
+# The most rounding in the objective, as a multiple of the gap allowed. An x that has drifted along a ray has more.
+MOST_ROUNDING = 100
 
 
 class Answer(NamedTuple):
@@ -114,7 +116,10 @@ def assess(problem: Problem, point: Point, tol: Array, mu: Array | None = None, 
     share = jnp.maximum(8 * eps, 1e-4 * tol)
     row_terms, column_terms = magnitudes.times(abs(x)), magnitudes.transposed_times(abs(y)) + lower - upper
     row_floor, column_floor = _row_floor(p), _column_floor(p)
-    noise = 2 * eps * total(abs(p.c * x))
+    objective, noise = total(p.c * x), 2 * eps * total(abs(p.c * x))
+    usual_tol = jnp.maximum(tol, default_tol(p.dtype))
+    usual_gap = gap_allowed(p, objective, usual_tol) + (0 if units is None else usual_tol * units.objective)
+    drift = noise / (MOST_ROUNDING * usual_gap)
     if units is None:
         row_unit, column_unit = row_floor * _evenness(p.column_norms, tol), column_floor * _evenness(p.row_norms, tol)
     else:
@@ -129,14 +134,13 @@ def assess(problem: Problem, point: Point, tol: Array, mu: Array | None = None, 
     # The gap c'x - b'y - lb'lower - ub'upper is the sum of these three, which must not cancel each other.
     slack, z = p.masked(p.stack(left - primal, x - p.lb, p.ub - x)), p.multipliers(point)
     products, primal_part, dual_part = total(slack * z), total(primal * y), total(dual * x)
-    objective = total(p.c * x)
     gap_error = (products + abs(primal_part) + abs(dual_part)) / (gap_allowed(p, objective, tol) + noise)
     if mu is not None:
         # Without an interior, iterates fake one out of their residuals; each faked slack is worth mu here.
         faked = jnp.maximum(abs(products - primal_part - p.count * mu), abs(dual_part)) / (mu / 4)
         allowed = p.stack(row_room, *[tol * _floor(p.rhs_size) + share * abs(x)] * 2) + tol * slack
         gap_error = jnp.where(mu > 0, jnp.maximum(faked, largest(p.masked(abs(slack - mu / z) / allowed))), gap_error)
-    error = jnp.maximum(error, gap_error)
+    error = jnp.maximum(jnp.maximum(error, gap_error), drift)
     error = jnp.where(jnp.isfinite(objective) & (error >= 0), error, jnp.inf)
     status = jnp.where(error <= 1, code(Status.OPTIMAL, p), RUNNING)
     return blank(p)._replace(point=point, activity=activity, objective=objective, error=error, status=status)
