@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxipm.linalg import newton, orthogonal
+from jaxipm.linalg import lanes, newton, orthogonal
 from jaxipm.linalg.matrix import matrix
 
 LANES = 3
@@ -36,13 +36,22 @@ def test_residuals(layout, solver, m, n):
     np.testing.assert_allclose(np.einsum("ijl,jl->il", K, dx)[2:] + E[2:] * dy[2:], q[2:], atol=1e-9)
 
 
-@pytest.mark.parametrize("layout", ["tile", "plain"])
-def test_dependent_rows_are_found(layout):
+@pytest.mark.parametrize("length", [1, 2, 3, 10, 11, 23, 97, 1213])
+def test_sums_and_maxima_take_every_entry_once(length):
+    v = np.random.default_rng(length).normal(size=(length, LANES))
+    v[:, 0], v[-1, 1] = -abs(v[:, 0]), np.nan
+    total, largest = on("tile", lambda v: (lanes.total(v), lanes.largest(v)), v)
+    np.testing.assert_allclose(total, v.sum(0), rtol=1e-12)
+    np.testing.assert_array_equal(largest, v.max(0, initial=0))
+
+
+@pytest.mark.parametrize(("layout", "m", "n"), [("tile", 7, 11), ("tile", 19, 27), ("plain", 7, 11)])
+def test_dependent_rows_are_found(layout, m, n):
     rng = np.random.default_rng(1)
-    B, x, y = (rng.normal(size=(*shape, LANES)) for shape in ((7, 11), (11,), (7,)))
+    B, x, y = (rng.normal(size=(*shape, LANES)) for shape in ((m, n), (n,), (m,)))
     B[3], B[6] = B[0] - 2 * B[1], 0
     shares = on(layout, lambda B, w: matrix(B, True, w.shape[1:]).pivot_shares(w), B, np.ones_like(x))
-    np.testing.assert_array_equal(np.all(shares < 1e-11, axis=1), np.isin(np.arange(7), [3, 6]))
+    np.testing.assert_array_equal(np.all(shares < 1e-11, axis=1), np.isin(np.arange(m), [3, 6]))
     q, p = np.einsum("ijl,jl->il", B, x), np.einsum("ijl,il->jl", B, y)
     x, y = on(layout, orthogonal.solve_both, B, p, q)
     np.testing.assert_allclose(np.einsum("ijl,jl->il", B, x), q, atol=1e-12)

@@ -16,7 +16,7 @@ import jaxipm
 from benchmarks import workloads
 from jaxipm.driver import strategies
 from jaxipm.linalg import fusion
-from tests.problems import small_integer
+from tests.problems import references, small_integer
 
 ROOT = Path(__file__).parent.parent
 
@@ -40,6 +40,17 @@ def test_cuda_lowering_has_full_precision_and_no_callbacks(dtype):
     assert not any("callback" in target for target in re.findall(r"custom_call @(\w+)", text))
     assert "xla_cpu_small_call" not in text
     assert "tensor<1000x5x5x" in text, "the whole batch is factored at once"
+
+
+def test_the_accelerator_is_traced_only_when_a_program_is_lowered_for_it(monkeypatch):
+    windows, window = [], strategies.Wide.window
+    monkeypatch.setattr(strategies.Wide, "window", lambda *a: windows.append(a) or window(*a))
+    problems, solve = workloads.make("dense3", 5), jax.jit(lambda problems: jaxipm.linprog(**problems).fun)
+    assert "xla_cpu_small_call" in solve.lower(problems).as_text() or not fusion.ONE_KERNEL
+    assert not windows
+    both = jax.export.export(solve, platforms=["cpu", "cuda"])(problems)
+    assert windows
+    np.testing.assert_allclose(both.call(problems), references(problems)[1], atol=1e-7)
 
 
 @pytest.mark.parametrize("name", ["dense20", "dense100"])

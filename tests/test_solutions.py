@@ -8,7 +8,7 @@ from scipy import optimize
 import jaxipm
 from benchmarks import workloads
 from jaxipm import Status
-from tests.problems import check_proof, generic, one, x64_off
+from tests.problems import check_proof, generic, one, references, x64_off
 
 slow = pytest.mark.slow
 KINDS = ("ineqlin", "eqlin", "lower", "upper")
@@ -76,6 +76,16 @@ def test_workloads_in_both_precisions(name):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("name", "steps"), [("dense10", 7), ("dense41", 8)])
+def test_easy_problems_take_few_steps(name, steps):
+    """One corrector in wide tiles, and three in narrow ones with padded blocks. None needs the careful stage."""
+    problems = workloads.make(name, 64)
+    result = jaxipm.linprog(**problems)
+    np.testing.assert_allclose(result.fun, references(problems)[1], rtol=1e-7, atol=1e-7)
+    assert result.nit.mean() <= steps
+    assert result.nit.max() <= 2 * steps
+
+
 def test_history_has_a_row_for_each_step_of_both_stages():
     problems = generic(np.random.default_rng(1), 5, 6, 3, 2)
     problems["A_eq"][0, 0] = 0

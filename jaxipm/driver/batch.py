@@ -114,7 +114,8 @@ def _in_pieces(work: Callable[[Array], Any], size: int, piece: int) -> Any:
 
 def _execute(strategy: Strategy, plan: Plan, axes: int, inputs: Any) -> Any:
     shape = np.broadcast_shapes(*(leaf.shape[:axes] for leaf in jax.tree.leaves(inputs)))
-    own = sum(math.prod(leaf.shape[axes:]) for leaf in jax.tree.leaves(inputs) if math.prod(leaf.shape[:axes]) > 1)
+    matrices = [leaf.shape for leaf in jax.tree.leaves(inputs) if leaf.ndim == axes + 2]
+    own = sum(math.prod(matrix[axes:]) for matrix in matrices if math.prod(matrix[:axes]) > 1)
     size, cost = math.prod(shape), plan.cost._replace(own=own)
     if size == 0:
         one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[axes:], leaf.dtype), inputs)
@@ -126,6 +127,8 @@ def _execute(strategy: Strategy, plan: Plan, axes: int, inputs: Any) -> Any:
         width = strategy.width(cost, plan.tiled, True, window)
         first = strategy.spread(plan.first, cost, plan.tiled, width)
         lanes = lax.iota(np.uint32, width)
+        if width > window:
+            return jax.tree.map(lambda a: a[:window], first(_take(inputs, shape, start + lanes % window, False)))
         return _in_pieces(lambda offset: first(_take(inputs, shape, start + offset + lanes, True)), window, width)
 
     def later_pass(later: Pass, inputs: Any, start: Array, outcome: Any) -> Any:

@@ -18,7 +18,7 @@ class Cost(NamedTuple):
     order: int  # Of the matrix that is factored.
     entries: int  # Floats in working memory, roughly.
     kept: int = 0  # Floats in the outcome, if they are many more.
-    own: int = 0  # Floats in its inputs that it does not share. The driver counts them.
+    own: int = 0  # Floats in the matrices that it does not share. The driver counts them.
     lanes: int | None = None  # The width of its tiles, unless its linear algebra is that of `linalg.matrix`.
 
 
@@ -27,7 +27,7 @@ class Strategy(Protocol):
         """How many problems are in progress at once, which bounds the working memory."""
 
     def width(self, cost: Cost, tiled: bool, first: bool, window: int) -> int:
-        """How many problems share one iteration."""
+        """How many problems share one iteration. If the window has fewer, some are repeated."""
 
     def spread(self, function: Callable[..., Any], cost: Cost, tiled: bool, width: int) -> Callable[..., Any]:
         """`function` for arguments with a leading axis of that width, or of 1 where they are shared."""
@@ -55,8 +55,8 @@ class Tiles:
 
     # Past these sizes, the platform's matrix products and Cholesky beat the tiles' own.
     LARGEST_ORDER, LARGEST_ENTRIES = 64, 24_000
-    # Wide tiles are faster until their matrices overflow the second-level cache, at this many floats for a problem.
-    WIDE_FLOATS = 1250
+    # Wide tiles are faster until their own matrices overflow the second-level cache, at this many floats each.
+    WIDE_FLOATS = 900
     # Enough problems that their few stragglers fill a tile, and at most 32 MB of outcomes.
     WINDOW, WINDOW_FLOATS = 2048, 4_000_000
 
@@ -67,8 +67,11 @@ class Tiles:
         return max(min(self.WINDOW, self.WINDOW_FLOATS // max(cost.kept, 1)), NARROW)
 
     def width(self, cost: Cost, tiled: bool, first: bool, window: int) -> int:
-        lanes = cost.lanes or (WIDE if cost.own + cost.order**2 <= self.WIDE_FLOATS else NARROW)
-        return min(lanes, window) if first and self._side_by_side(cost, tiled) else 1
+        if not (first and window > 1 and self._side_by_side(cost, tiled)):
+            return 1
+        if cost.lanes is not None:
+            return min(cost.lanes, window)
+        return WIDE if window >= WIDE and cost.own <= self.WIDE_FLOATS else NARROW
 
     def spread(self, function: Callable[..., Any], cost: Cost, tiled: bool, width: int) -> Callable[..., Any]:
         def one(*arguments: Any) -> Any:
