@@ -9,6 +9,9 @@ from typing import Any
 
 import jax
 
+# XLA frees a run's memory after its result is ready, which can take 25 ms. Without a pause, the next run pays for it.
+PAUSE = 0.05
+
 
 def pin(cores: int = 1) -> None:
     """Restart this program on `cores` cores, so that every library sizes its thread pool for them."""
@@ -26,7 +29,12 @@ def seconds(run: Callable[[], Any]) -> float:
 
 def race(runs: Mapping[str, Callable[[], Any]], rounds: int = 5) -> dict[str, float]:
     """The best time of each run, which must have been called once already."""
-    laps = [{name: seconds(run) for name, run in runs.items()} for _ in range(rounds)]
+
+    def lap(run: Callable[[], Any]) -> float:
+        time.sleep(PAUSE)
+        return seconds(run)
+
+    laps = [{name: lap(run) for name, run in runs.items()} for _ in range(rounds)]
     return {name: min(lap[name] for lap in laps) for name in runs}
 
 
