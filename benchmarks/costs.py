@@ -11,6 +11,7 @@ import jaxipm
 from benchmarks import peers, timing, workloads
 from benchmarks.throughput import share_right
 from benchmarks.workloads import Arguments
+from jaxipm.methods import lean
 
 SMOOTHING, STRAGGLERS, MOVE = 0.01, 0.01, 0.01
 
@@ -125,7 +126,8 @@ def alone(w: Workload) -> dict[str, str]:
 def arithmetic(w: Workload) -> dict[str, str]:
     """The flops of the Gram matrices, factors and products, per second, as a share of a 1024 by 1024 product's."""
     p, q = sorted(next(value for key, value in w.arguments.items() if key[0] == "A").shape[-2:])
-    flops = (p * p * q + p**3 / 3 + 12 * p * q + 4 * p * p) * float(w.plain()[2].sum())
+    solves = (lean.THREE_CORRECTORS if p >= lean.COSTLY_ORDER else lean.ONE_CORRECTOR).solves
+    flops = (p * p * q + p**3 / 3 + 2 * p * q + solves * (4 * p * q + 2 * p * p)) * float(w.plain()[2].sum())
     square, product = jnp.ones((1024, 1024)), jax.jit(jnp.matmul)
     return {"rate": f"{flops * w.beside(product=lambda: product(square, square))['product'] / (2 * 1024**3):.0%}"}
 

@@ -31,7 +31,7 @@ def race(runs: Mapping[str, Callable[[], Any]], rounds: int = 5) -> dict[str, fl
     """The best time of each run, which must have been called once already."""
 
     def lap(run: Callable[[], Any]) -> float:
-        time.sleep(PAUSE)
+        time.sleep(PAUSE if len(runs) > 1 else 0)
         return seconds(run)
 
     laps = [{name: lap(run) for name, run in runs.items()} for _ in range(rounds)]
