@@ -2,7 +2,7 @@
 
 Every operation is elementwise across the lanes, and the code's size does not depend on the matrix's. Only the lower
 triangle of the Gram matrix is formed, block by block as it is needed. The diagonal blocks of the factor are stored
-inverted, so that a solve consists of products alone.
+inverted, so that a solve consists of products alone. With blocks of one entry, this is the plain column algorithm.
 """
 
 import functools

@@ -1,4 +1,4 @@
-"""Two requests to XLA's CPU compiler about how to cut a tile's code into kernels. Neither changes a result."""
+"""Requests to XLA's CPU compiler about how to cut a tile's code into kernels. None changes a result."""
 
 import functools
 from collections.abc import Callable
