@@ -24,7 +24,7 @@ Carry = TypeVar("Carry")
 # LLVM unrolls a short loop over the lanes, and then does not vectorise it. Over WIDE lanes no loop is that short. Over
 # NARROW lanes a sum of CHUNK terms is not, and one factor of each term stays in a register from one row to the next.
 WIDE, NARROW = 64, 8
-# Terms added in one expression. Many more spill registers, and past 15 XLA stores the terms first.
+# Terms added in one expression. With 20, a product takes four times as long.
 CHUNK, LONGEST_CHUNK = 10, 13
 # A sum of this many terms is cheap enough to be repeated wherever it is used.
 FEW = 2
