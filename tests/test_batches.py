@@ -1,6 +1,7 @@
 """Leading axes, vmap, and what is compiled when."""
 
 import re
+from typing import NamedTuple
 
 import chex
 import jax
@@ -10,6 +11,9 @@ from scipy import optimize
 
 import jaxipm
 from benchmarks import workloads
+from jaxipm.driver import loop
+from jaxipm.methods.base import Hooks
+from jaxipm.problem.status import RUNNING
 from tests.problems import compilations, generic, one
 
 
@@ -31,6 +35,34 @@ def test_any_batch_size(size):
     c, total = np.random.default_rng(0).normal(size=(size, 3)), np.where(np.arange(size) % 7 == 1, -1.0, 2.0)
     results = jaxipm.linprog(c, A_eq=np.ones((1, 3)), b_eq=total[:, None])
     np.testing.assert_allclose(results.fun, np.where(total > 0, 2 * c.min(1), np.inf), atol=1e-7)
+
+
+def test_slow_problems_get_the_same_answer_whether_or_not_their_tile_waits():
+    """Few to a tile, they are cut off and run again; side by side, they are not. One is in the last, partial tile."""
+    rng, problems = np.random.default_rng(0), workloads.make("assignment", 530)
+    slow = np.array([0, 70, 71, 200, 511, 529])
+    problems["c"][slow] *= 10 ** rng.uniform(-6, 6, (len(slow), 100))
+    order = np.concatenate([slow, np.setdiff1d(np.arange(530), slow)])
+    apart, together = jaxipm.linprog(**problems), jaxipm.linprog(**problems | {"c": problems["c"][order]})
+    assert apart.nit[slow].min() > np.delete(apart.nit, slow).max() + loop.WAIT
+    chex.assert_trees_all_equal(jax.tree.map(lambda leaf: leaf[order], apart), together)
+    costs = problems["c"].reshape(-1, 10, 10)
+    np.testing.assert_allclose(apart.fun, [c[optimize.linear_sum_assignment(c)].sum() for c in costs], 1e-7, 1e-7)
+
+
+@pytest.mark.parametrize(("hurried", "steps"), [(True, 5 + loop.WAIT), (False, 30)])
+def test_a_tile_waits_only_for_problems_that_are_not_hurried(hurried, steps):
+    class State(NamedTuple):
+        mu: jax.Array
+        status: jax.Array
+
+    def count_down(state):
+        return State(state.mu - 1, jax.numpy.where(state.mu > 1, state.status, 0))
+
+    needed = np.array([30.0, 1, 5, 5, 5, 5, 2, 3])
+    start = State(needed, np.full(8, RUNNING, np.int32))
+    run = loop.iterate(Hooks(start, count_down, None, None), 99, hurried=np.full(8, hurried))
+    np.testing.assert_array_equal(run.nit, np.minimum(needed, steps))
 
 
 @pytest.mark.parametrize("batch", [(0,), (3, 0)])

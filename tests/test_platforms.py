@@ -1,5 +1,6 @@
 """The accelerator's path, the CPU's kernels, many devices and many processes."""
 
+import functools
 import re
 import socket
 import subprocess
@@ -14,7 +15,7 @@ import pytest
 
 import jaxipm
 from benchmarks import workloads
-from jaxipm.driver import strategies
+from jaxipm.driver import partition, strategies
 from jaxipm.linalg import fusion
 from tests.problems import references, small_integer
 
@@ -68,10 +69,29 @@ def test_single_kernels_use_every_parameter():
     problems = workloads.make("grid", 20)
     text = jax.jit(lambda: jaxipm.linprog(**problems).x).lower().compile().as_text()
     bodies = re.findall(r"^%reading_all\S* \(.*?^}", text, re.DOTALL | re.MULTILINE)
-    assert len(bodies) == 2
+    assert len(bodies) >= 2
     for body in bodies:
         for parameter in re.findall(r"(%\S+) = \S+ parameter", body):
             assert len(re.findall(re.escape(parameter) + r"\b", body)) > 1
+
+
+@pytest.mark.parametrize("largest", [2, 5, 1000])
+def test_cutting_into_kernels_changes_no_value(monkeypatch, largest):
+    """One traced loop serves twice, once with a constant where the other has a value."""
+    monkeypatch.setattr(partition, "LARGEST", largest)
+
+    @functools.partial(jax.jit, inline=True)
+    def grow(v, rate):
+        def step(k, v):
+            return jax.lax.dynamic_update_slice(v, (v[:1] + 2 * rate[:1]) * rate[1:2] - k, [k])
+
+        return jax.lax.fori_loop(0, 3, step, v)
+
+    def function(v, unused, rate):
+        return grow(v, jax.numpy.full(2, 3.0)), grow(v, rate), v, jax.numpy.ones(2)
+
+    results = jax.jit(partition.in_kernels(function))(np.arange(4.0), np.ones(2), np.array([1.0, 2]))
+    chex.assert_trees_all_equal(results, tuple(map(np.array, ([18, 71, 70, 3], [4, 11, 10, 3], [0, 1, 2, 3], [1, 1]))))
 
 
 @pytest.mark.slow

@@ -17,8 +17,8 @@ from jax.custom_batching import custom_vmap
 
 from jaxipm.driver import strategies
 from jaxipm.driver.platforms import by_platform
+from jaxipm.driver.rows import in_pieces, queued, take
 from jaxipm.driver.strategies import Cost, Strategy
-from jaxipm.linalg.lanes import loop
 
 
 class Pass(NamedTuple):
@@ -34,6 +34,7 @@ class Plan(NamedTuple):
     """The work for one problem: `first(inputs)` gives an outcome, the passes improve it, `finish` presents it.
 
     A function marked `tiled` must also take a tile (`linalg.lanes`), and use only what `fusion.one_kernel` allows.
+    `hurried(inputs, mask)` is `first` for a tile that may cut off problems in the mask, and also says which it has.
     """
 
     first: Callable[[Any], Any]
@@ -41,6 +42,7 @@ class Plan(NamedTuple):
     tiled: bool = False
     passes: tuple[Pass, ...] = ()
     finish: Callable[[Any, Any], Any] = lambda inputs, outcome: outcome
+    hurried: Callable[[Any, Array], tuple[Any, Array | None]] | None = None
 
 
 def with_axes(array: Any, core: int, axes: int) -> Array:
@@ -55,10 +57,11 @@ def over_batch(plan: Plan, inputs: Any, axes: int) -> Any:
     """
 
     def traced_once(function: Callable[..., Any]) -> Callable[..., Any]:
-        return jax.jit(jax.numpy_rank_promotion("allow")(function))
+        return jax.jit(jax.numpy_rank_promotion("allow")(function), inline=True)
 
     passes = tuple(each._replace(run=traced_once(each.run)) for each in plan.passes)
-    return _mapped(plan._replace(first=traced_once(plan.first), passes=passes), inputs, axes)
+    hurried = plan.hurried and traced_once(plan.hurried)
+    return _mapped(plan._replace(first=traced_once(plan.first), passes=passes, hurried=hurried), inputs, axes)
 
 
 def _mapped(plan: Plan, inputs: Any, axes: int) -> Any:
@@ -78,40 +81,6 @@ def _mapped(plan: Plan, inputs: Any, axes: int) -> Any:
     return run(inputs)
 
 
-def _take(inputs: Any, shape: tuple[int, ...], positions: Array, consecutive: bool) -> Any:
-    """The inputs of the problems at some positions of the flattened batch. What all share keeps one row."""
-
-    def take(leaf: Array) -> Array:
-        own, core = leaf.shape[: len(shape)], leaf.shape[len(shape) :]
-        flat = leaf.reshape(math.prod(own), *core)
-        if len(flat) == 1:
-            return flat
-        if own == shape and consecutive:
-            return lax.dynamic_slice_in_dim(flat, positions[0], len(positions))
-        index = positions
-        if own != shape:
-            index = jnp.zeros_like(positions)
-            for axis in np.flatnonzero(np.array(own) > 1):
-                index = index * own[axis] + positions // math.prod(shape[axis + 1 :]) % own[axis]
-        return flat.at[index].get(mode="promise_in_bounds")
-
-    return jax.tree.map(take, inputs)
-
-
-def _in_pieces(work: Callable[[Array], Any], size: int, piece: int) -> Any:
-    """Concatenate `work(start)` over pieces that cover `size` rows. The last one overlaps its neighbour."""
-    if piece == size:
-        return work(jnp.zeros((), np.uint32))
-    work = jax.jit(work)
-    shapes = jax.eval_shape(work, jax.ShapeDtypeStruct((), np.uint32))
-
-    def fill(k: Any, whole: Any) -> Any:
-        start = jnp.minimum(k * piece, size - piece)
-        return jax.tree.map(lambda old, new: lax.dynamic_update_slice_in_dim(old, new, start, 0), whole, work(start))
-
-    return loop(0, -(-size // piece), fill, jax.tree.map(lambda s: jnp.zeros((size, *s.shape[1:]), s.dtype), shapes))
-
-
 def _execute(strategy: Strategy, plan: Plan, axes: int, inputs: Any) -> Any:
     shape = np.broadcast_shapes(*(leaf.shape[:axes] for leaf in jax.tree.leaves(inputs)))
     matrices = [leaf.shape for leaf in jax.tree.leaves(inputs) if leaf.ndim == axes + 2]
@@ -125,11 +94,12 @@ def _execute(strategy: Strategy, plan: Plan, axes: int, inputs: Any) -> Any:
 
     def first_pass(inputs: Any, start: Array) -> Any:
         width = strategy.width(cost, plan.tiled, True, window)
-        first = strategy.spread(plan.first, cost, plan.tiled, width)
-        lanes = lax.iota(np.uint32, width)
-        if width > window:
-            return jax.tree.map(lambda a: a[:window], first(_take(inputs, shape, start + lanes % window, False)))
-        return _in_pieces(lambda offset: first(_take(inputs, shape, start + offset + lanes, True)), window, width)
+        if width == window:
+            first = strategy.spread(plan.first, cost, plan.tiled, width)
+            return first(take(inputs, shape, start + lax.iota(np.uint32, window), True))
+        hurried = plan.hurried if strategy.hurries(width, window) else None
+        run = strategy.spread(hurried or (lambda inputs, _: (plan.first(inputs), None)), cost, plan.tiled, width)
+        return queued(lambda at, new: run(take(inputs, shape, start + at, False), new), strategy.put, window, width)
 
     def later_pass(later: Pass, inputs: Any, start: Array, outcome: Any) -> Any:
         width = strategy.width(cost, later.tiled, not later.rare, window)
@@ -137,9 +107,9 @@ def _execute(strategy: Strategy, plan: Plan, axes: int, inputs: Any) -> Any:
 
         def revisit(outcome: Any) -> Any:
             if width == window:
-                return run(_take(inputs, shape, start + lax.iota(np.uint32, window), True), outcome)
+                return run(take(inputs, shape, start + lax.iota(np.uint32, window), True), outcome)
             positions = strategy.pick(later.wants(outcome), width)
-            rows = run(_take(inputs, shape, start + positions, False), _take(outcome, (window,), positions, False))
+            rows = run(take(inputs, shape, start + positions, False), take(outcome, (window,), positions, False))
             return strategy.put(outcome, positions, rows)
 
         return lax.while_loop(lambda outcome: jnp.any(later.wants(outcome)), revisit, outcome)
@@ -149,6 +119,6 @@ def _execute(strategy: Strategy, plan: Plan, axes: int, inputs: Any) -> Any:
         for later in plan.passes:
             outcome = strategy.compiled(functools.partial(later_pass, later), cost, later.tiled)(inputs, start, outcome)
         finish = strategies.ACCELERATOR.spread(plan.finish, cost, False, window)
-        return finish(_take(inputs, shape, start + lax.iota(np.uint32, window), True), outcome)
+        return finish(take(inputs, shape, start + lax.iota(np.uint32, window), True), outcome)
 
-    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), _in_pieces(present, size, window))
+    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), in_pieces(present, size, window))

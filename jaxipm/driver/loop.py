@@ -11,6 +11,9 @@ from jaxipm.linalg.lanes import select
 from jaxipm.methods.base import Hooks
 from jaxipm.problem.status import RUNNING, Status
 
+# A tile in a hurry takes WAIT more steps once it has FEW problems left.
+FEW, WAIT = 3, 3
+
 
 class Run(NamedTuple):
     """Where an iteration stands. A status that is still RUNNING at the end means that the limit was reached."""
@@ -25,10 +28,13 @@ def empty_history(row: Any, length: int) -> Any:
     return jax.tree.map(lambda leaf: jnp.full((length, *leaf.shape), jnp.nan, leaf.dtype), row)
 
 
-def iterate(hooks: Hooks, max_iter: Array | int, history: Any = None, nit: Array | None = None) -> Run:
+def iterate(
+    hooks: Hooks, max_iter: Array | int, history: Any = None, nit: Array | None = None, hurried: Array | None = None
+) -> Run:
     """Step each problem until it stops or has taken `max_iter` steps, counting from `nit`.
 
-    With a `history` from `empty_history`, step number k is recorded in its row k.
+    With a `history` from `empty_history`, step number k is recorded in its row k. A tile does not wait long for a few
+    problems if they are all `hurried`; it leaves them RUNNING.
     """
 
     def running(run: Run) -> Array:
@@ -45,7 +51,15 @@ def iterate(hooks: Hooks, max_iter: Array | int, history: Any = None, nit: Array
         return Run(state, jnp.where(accepted, run.nit + 1, run.nit), rows)
 
     start = Run(hooks.state, jnp.zeros(hooks.state.status.shape, np.int32) if nit is None else nit, history)
-    return lax.while_loop(lambda run: jnp.any(running(run)), advance, start)
+    if hurried is None:
+        return lax.while_loop(lambda run: jnp.any(running(run)), advance, start)
+
+    def wait(state: tuple[Array, Run]) -> tuple[Array, Run]:
+        run = advance(state[1])
+        left = jnp.where(running(run), jnp.where(hurried, np.int32(1), FEW + 1), 0).sum(dtype=np.int32)
+        return jnp.where(left > FEW, WAIT + 1, jnp.where(left > 0, state[0] - 1, 0)), run
+
+    return lax.while_loop(lambda state: state[0] > 0, wait, (jnp.full((), WAIT + 1, np.int32), start))[1]
 
 
 def _write(rows: Array, row: Array, index: Array, wanted: Array) -> Array:

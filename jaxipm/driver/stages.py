@@ -70,7 +70,8 @@ def plan(setup: Setup) -> Plan:
         if stage is not screen
     )
     first, finish = functools.partial(_first, setup, screen), functools.partial(_finish, setup)
-    return Plan(first, cost(setup.shape, setup.history), setup.stages[0].tiled, passes, finish)
+    size, tiled = cost(setup.shape, setup.history), setup.stages[0].tiled
+    return Plan(lambda inputs: first(inputs, None)[0], size, tiled, passes, finish, first if screen else None)
 
 
 def _wants(stage: Stage, outcome: Outcome) -> Array:
@@ -78,15 +79,19 @@ def _wants(stage: Stage, outcome: Outcome) -> Array:
     return suits & (outcome.failures < stage.attempts) & (outcome.exhausted == 0)
 
 
-def _attempt(stage: Stage, inputs: Inputs, task: Task, before: Outcome, active: Array) -> Outcome:
+def _attempt(
+    stage: Stage, inputs: Inputs, task: Task, before: Outcome, active: Array, hurried: Array | None = None
+) -> tuple[Outcome, Array]:
+    """The outcome of one run, and whether the run was cut off."""
     hooks = stage.hooks(inputs.method, task)
     limit = inputs.max_iter if stage.max_iter is None else jnp.minimum(inputs.max_iter, before.nit + stage.max_iter)
-    run = iterate(hooks, jnp.where(active, limit, 0), before.history, before.nit)
-    exhausted = (run.nit >= inputs.max_iter).astype(np.int32)
-    return Outcome(hooks.finish(run.state), run.nit, before.failures, exhausted, run.history)
+    limit = jnp.where(active, limit, 0)
+    run = iterate(hooks, limit, before.history, before.nit, hurried)
+    exhausted, cut = (run.nit >= inputs.max_iter).astype(np.int32), (run.state.status == RUNNING) & (run.nit < limit)
+    return Outcome(hooks.finish(run.state), run.nit, before.failures, exhausted, run.history), cut
 
 
-def _first(setup: Setup, screen: Stage | None, inputs: Inputs) -> Outcome:
+def _first(setup: Setup, screen: Stage | None, inputs: Inputs, hurried: Array | None) -> tuple[Outcome, Array | None]:
     """Settle what the data alone decides, and let a screening stage try the rest."""
     p = Problem(inputs.data, setup.nonnegative)
     zero, history = verify.code(0, p), None
@@ -98,10 +103,10 @@ def _first(setup: Setup, screen: Stage | None, inputs: Inputs) -> Outcome:
         invalid |= ~(inputs.mu >= 0) | jnp.isinf(inputs.mu)
     crossed = p.lb > p.ub
     empty = anywhere(crossed)
+    cut = None
     if screen is not None:
-        outcome = _attempt(
-            screen, inputs, Task(p, inputs.tol, inputs.mu, inputs.start, zero), outcome, ~invalid & ~empty
-        )
+        task = Task(p, inputs.tol, inputs.mu, inputs.start, zero)
+        outcome, cut = _attempt(screen, inputs, task, outcome, ~invalid & ~empty, hurried)
     else:
         outcome = outcome._replace(
             answer=verify.assess(p, outcome.answer.point, inputs.tol)._replace(status=zero + RUNNING)
@@ -110,7 +115,7 @@ def _first(setup: Setup, screen: Stage | None, inputs: Inputs) -> Outcome:
     if inputs.data.ub is not None:
         answer = verify.proved_infeasible(answer, empty, Point(p.c, jnp.zeros_like(p.b), ones, -ones))
     status = jnp.where(invalid, int(Status.INVALID_INPUT), answer.status)
-    return outcome._replace(answer=answer._replace(status=status))
+    return outcome._replace(answer=answer._replace(status=status)), cut
 
 
 def _revisit(setup: Setup, stage: Stage, inputs: Inputs, before: Outcome) -> Outcome:
@@ -119,7 +124,7 @@ def _revisit(setup: Setup, stage: Stage, inputs: Inputs, before: Outcome) -> Out
     mu = jnp.where(goal == CENTRE, inputs.mu, 0) if inputs.mu is not None and CENTRE in stage.goals else None
     # UNBOUNDED claims that the problem is feasible, which a loose tolerance must not decide.
     tol = jnp.where(goal == RAY, verify.default_tol(p.dtype), inputs.tol)
-    after = _attempt(stage, inputs, Task(p, tol, mu, inputs.start, before.failures), before, active)
+    after, _ = _attempt(stage, inputs, Task(p, tol, mu, inputs.start, before.failures), before, active)
 
     found = after.answer.status
     solved, failed = found == Status.OPTIMAL.value, found == RUNNING

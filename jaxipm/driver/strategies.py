@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxipm.linalg.fusion import apart, one_kernel
+from jaxipm.driver.partition import in_kernels
+from jaxipm.linalg.fusion import stored
 from jaxipm.linalg.lanes import NARROW, WIDE, block, loop, with_block
 
 
@@ -29,6 +30,9 @@ class Strategy(Protocol):
     def width(self, cost: Cost, tiled: bool, first: bool, window: int) -> int:
         """How many problems share one iteration. If the window has fewer, some are repeated."""
 
+    def hurries(self, width: int, window: int) -> bool:
+        """Whether a first pass should cut off its slowest problems, to run them again together."""
+
     def spread(self, function: Callable[..., Any], cost: Cost, tiled: bool, width: int) -> Callable[..., Any]:
         """`function` for arguments with a leading axis of that width, or of 1 where they are shared."""
 
@@ -42,9 +46,9 @@ class Strategy(Protocol):
         """`window` with the rows at these positions replaced."""
 
 
-@apart()
 def _lanes_last(a: Array) -> Array:
-    return jnp.moveaxis(a, 0, -1) if len(a) > 1 else a.reshape(*a.shape[1:], 1)
+    """A stored copy, which is flat so that XLA cannot leave the transposition to each of its readers."""
+    return stored(jnp.moveaxis(a, 0, -1).ravel()).reshape(*a.shape[1:], len(a))
 
 
 class Tiles:
@@ -59,6 +63,8 @@ class Tiles:
     WIDE_FLOATS = 900
     # Enough problems that their few stragglers fill a tile, and at most 32 MB of outcomes.
     WINDOW, WINDOW_FLOATS = 2048, 4_000_000
+    # From this many wide tiles, one more for their slowest problems costs less than waiting for them.
+    HURRIED_TILES = 8
 
     def _side_by_side(self, cost: Cost, tiled: bool) -> bool:
         return tiled and cost.order <= self.LARGEST_ORDER and cost.entries <= self.LARGEST_ENTRIES
@@ -72,6 +78,9 @@ class Tiles:
         if cost.lanes is not None:
             return min(cost.lanes, window)
         return WIDE if window >= WIDE and cost.own <= self.WIDE_FLOATS else NARROW
+
+    def hurries(self, width: int, window: int) -> bool:
+        return width >= WIDE and window >= self.HURRIED_TILES * width
 
     def spread(self, function: Callable[..., Any], cost: Cost, tiled: bool, width: int) -> Callable[..., Any]:
         def one(*arguments: Any) -> Any:
@@ -87,7 +96,7 @@ class Tiles:
         return tile if self._side_by_side(cost, tiled) else one
 
     def compiled(self, function: Callable[..., Any], cost: Cost, tiled: bool) -> Callable[..., Any]:
-        return one_kernel(function) if self._side_by_side(cost, tiled) else function
+        return in_kernels(function) if self._side_by_side(cost, tiled) else function
 
     def pick(self, wanted: Array, width: int) -> Array:
         def scan(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -119,6 +128,9 @@ class Wide:
 
     def width(self, cost: Cost, tiled: bool, first: bool, window: int) -> int:
         return window if first else -(-window // self.STRAGGLER_SHARE)
+
+    def hurries(self, width: int, window: int) -> bool:
+        return False
 
     def spread(self, function: Callable[..., Any], cost: Cost, tiled: bool, width: int) -> Callable[..., Any]:
         def wide(*arguments: Any) -> Any:

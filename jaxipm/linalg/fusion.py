@@ -1,10 +1,11 @@
 """Requests to XLA's CPU compiler about how to cut a tile's code into kernels. None changes a result."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
 import jax
+import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
@@ -34,20 +35,25 @@ def stored(value: Array) -> Array:
     return value
 
 
-def one_kernel(function: Function) -> Function:
-    """Compile a function, loops and all, into a single kernel, which removes the dispatch between its operations.
+def one_kernel(function: Callable[..., Any], updated: Sequence[bool]) -> Callable[..., Any]:
+    """Compile a function of arrays, loops and all, into a single kernel.
 
     It may hold elementwise operations, slices, gathers and loops, but no matrix product, library call or scatter, and
     no reduction other than those of `linalg.lanes`. XLA aborts if a parameter of such a kernel is unused, so each is
-    hidden from constant folding and then read.
+    hidden from constant folding and then read. Those that it has `updated` in place are in use, and a read would make
+    XLA copy them.
     """
 
-    def reading_all(arguments: Any) -> tuple[Any, Array]:
-        reads = [leaf.ravel()[:1] != 0 for leaf in jax.tree.leaves(arguments) if leaf.size]
-        return function(*arguments), functools.reduce(lax.bitwise_xor, reads)
+    def reading_all(*arguments: Array) -> tuple[Any, Array]:
+        reads = [_corner(a) for a, used in zip(arguments, updated, strict=True) if a.size and not used]
+        return function(*arguments), functools.reduce(lax.add, reads, lax.full((), 0, np.float32))
 
-    def call(*arguments: Any) -> Any:
-        outputs = jax.jit(reading_all)(lax.optimization_barrier(arguments))
+    def call(*arguments: Array) -> Any:
+        outputs = jax.jit(reading_all)(*lax.optimization_barrier(arguments))
         return lax.optimization_barrier(set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false"))[0]
 
-    return cast(Function, call) if ONE_KERNEL else function
+    return call
+
+
+def _corner(array: Array) -> Array:
+    return lax.convert_element_type(lax.reshape(lax.slice(array, [0] * array.ndim, [1] * array.ndim), ()), np.float32)

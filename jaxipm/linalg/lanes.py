@@ -27,7 +27,9 @@ WIDE, NARROW = 64, 8
 # Terms added in one expression. With 20, a product takes four times as long.
 CHUNK, LONGEST_CHUNK = 10, 13
 # A sum of this many terms is cheap enough to be repeated wherever it is used.
-FEW = 2
+FEW = 4
+# XLA makes three kernels of a longer reduction.
+LONGEST_REDUCTION = 32
 
 
 def chunk_size(size: int, width: int) -> int:
@@ -83,8 +85,16 @@ def terms(array: Array, axis: int) -> Iterable[Array]:
 def _fold(combine: Callable[[Array, Array], Array], v: Array) -> Array:
     if v.shape[1] > 1:
         return _fold_tile(combine, v)
-    # The select keeps XLA from recognising the reduction and handing it to a library.
-    return lax.reduce(v, np.zeros((), v.dtype), _REDUCERS[combine], [0])
+    parts, left = _parts(v, -(-len(v) // LONGEST_REDUCTION) if len(v) <= FEW * LONGEST_REDUCTION else 1)
+    # The reducer's select keeps XLA from recognising the reduction and handing it to a library.
+    result = lax.reduce(functools.reduce(combine, parts), np.zeros((), v.dtype), _REDUCERS[combine], [0])
+    return functools.reduce(combine, left, result)
+
+
+def _parts(v: Array, count: int) -> tuple[list[Array], list[Array]]:
+    """Parts of v of equal length, and the entries that are left over."""
+    step = len(v) // count
+    return [lax.slice_in_dim(v, k * step, (k + 1) * step) for k in range(count)], list(terms(v[count * step :], 0))
 
 
 _REDUCERS: dict[Any, Any] = {
@@ -98,10 +108,9 @@ def _fold_tile(combine: Callable[[Array, Array], Array], v: Array) -> Array:
     """Cut v into a chunk's worth of parts and combine them entry by entry, until few entries are left."""
     left: list[Array] = []
     while len(v) > FEW:
-        parts = min(range(min(len(v), CHUNK), CHUNK // 2, -1), key=lambda parts: len(v) % parts, default=len(v))
-        step = len(v) // parts
-        left += terms(v[parts * step :], 0)
-        v = stored(functools.reduce(combine, (lax.slice_in_dim(v, k * step, (k + 1) * step) for k in range(parts))))
+        count = min(range(min(len(v), CHUNK), CHUNK // 2, -1), key=lambda count: len(v) % count, default=len(v))
+        parts, rest = _parts(v, count)
+        v, left = stored(functools.reduce(combine, parts)), left + rest
     result = functools.reduce(combine, [*terms(v, 0), *left])
     result = result if combine is lax.add else combine(result, jnp.zeros_like(result))
     return stored(result) if left else result

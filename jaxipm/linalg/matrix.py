@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Self, TypeAlias
+from typing import Protocol, Self, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -20,6 +20,12 @@ Solve: TypeAlias = Callable[[Array], Array]
 BLOCKED_ORDER = 18
 # A factorisation that fails is repeated this often, each time with this much more added to the diagonal.
 ATTEMPTS, BOOST_GROWTH = 4, 30.0
+
+
+class Products(Protocol):
+    def times(self, x: Array) -> Array: ...
+
+    def transposed_times(self, y: Array) -> Array: ...
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +47,10 @@ class PlainMatrix:
     def map(self, function: Callable[[Array], Array]) -> Self:
         """The matrix of `function` of each entry, which must keep zero at zero."""
         return dataclasses.replace(self, array=function(self.array))
+
+    def magnitudes(self) -> Products:
+        """Products with the entries' absolute values."""
+        return self.map(jnp.abs)
 
     def factor(self, w: Array, d: Array) -> Solve:
         """Solves with the Gram matrix for the weights w, plus `diag(d)`."""
@@ -87,9 +97,10 @@ class TiledMatrix:
     by_rows: bool
     sizes: tuple[int, int]
     chunks: tuple[int, int]
+    absolute: bool = False  # Whether products take the entries' absolute values, which spares a copy of the tile.
 
     def _contract(self, v: Array, axis: int) -> Array:
-        return contract(self.array, padded(v, [self.array.shape[axis]]), axis)[: self.sizes[1 - axis]]
+        return contract(self.array, padded(v, [self.array.shape[axis]]), axis, self.absolute)[: self.sizes[1 - axis]]
 
     def times(self, x: Array) -> Array:
         return self._contract(x, 1 if self.by_rows else 0)
@@ -99,6 +110,9 @@ class TiledMatrix:
 
     def map(self, function: Callable[[Array], Array]) -> Self:
         return dataclasses.replace(self, array=function(self.array))
+
+    def magnitudes(self) -> Products:
+        return dataclasses.replace(self, absolute=True)
 
     def factor(self, w: Array, d: Array) -> Solve:
         p, q = self.array.shape[:2]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxipm.linalg.fusion import apart
-from jaxipm.linalg.lanes import add, block, chunk_size, loop, terms
+from jaxipm.linalg.lanes import LONGEST_CHUNK, add, block, chunk_size, loop, terms
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -22,22 +22,31 @@ def apply(B: Array, v: Array, axis: int) -> Array:
     return add(terms(B * lax.expand_dims(v, [1 - axis]), axis))
 
 
-@apart(2)
-def _contract_in_chunks(B: Array, v: Array, axis: int) -> Array:
-    chunk = chunk_size(len(v), v.shape[-1])
+@apart(2, 3)
+def _contract_in_chunks(B: Array, v: Array, axis: int, absolute: bool) -> Array:
+    # A single lane is vectorised along the result, where chunks gain no speed and take longer to compile.
+    chunk = 1 if v.shape[-1] == 1 and len(v) > LONGEST_CHUNK else chunk_size(len(v), v.shape[-1])
     steps = len(v) // chunk
     sizes = (chunk, B.shape[1]) if axis == 0 else (B.shape[0], chunk)
 
-    def step(k: Any, result: Array) -> Array:
-        return result + apply(block(B, (k, 0) if axis == 0 else (0, k), sizes), block(v, [k], [chunk]), axis)
+    def product(B: Array, v: Array) -> Array:
+        return apply(lax.abs(B) if absolute else B, v, axis)
 
+    def step(k: Any, result: Array) -> Array:
+        return result + product(block(B, (k, 0) if axis == 0 else (0, k), sizes), block(v, [k], [chunk]))
+
+    if steps == 1 and chunk == len(v):
+        return product(B, v)
     if steps * chunk == len(v):
         return loop(0, steps, step, jnp.zeros((B.shape[1 - axis], v.shape[-1]), B.dtype))
-    return loop(0, steps, step, apply(lax.slice_in_dim(B, steps * chunk, None, axis=axis), v[steps * chunk :], axis))
+    return loop(0, steps, step, product(lax.slice_in_dim(B, steps * chunk, None, axis=axis), v[steps * chunk :]))
 
 
-def contract(B: Array, v: Array, axis: int) -> Array:
-    """`B v` for axis 1 and `B'v` for axis 0. A tile's B is `(p, q, lanes)`, with one lane if it is shared."""
+def contract(B: Array, v: Array, axis: int, absolute: bool = False) -> Array:
+    """`B v` for axis 1 and `B'v` for axis 0. A tile's B is `(p, q, lanes)`, with one lane if it is shared.
+
+    With `absolute`, |B| takes the place of a tile's B.
+    """
     if B.ndim == 2:
         return dot(B, v) if axis else dot(v, B)
-    return _contract_in_chunks(B, v, axis)
+    return _contract_in_chunks(B, v, axis, absolute)

@@ -34,7 +34,7 @@ def positive(v: Array) -> Array:
 def guess_sizes(p: Problem) -> Sizes:
     """From the mean distance to the rows, and the mean cost."""
     lengths = positive(p.row_norms) / p.n**0.5
-    distance = total(jnp.where(p.row_on, abs(p.b - p.K.times(p.origin)), 0) / lengths) / p.m
+    distance = total(jnp.where(p.row_on, abs(p.b - p.origin_activity), 0) / lengths) / p.m
     return Sizes(PRIMAL_START * positive(distance), DUAL_START * positive(total(abs(p.c)) / p.n), lengths)
 
 
@@ -44,7 +44,7 @@ def first_iterate(task: Task, sizes: Sizes) -> tuple[Array, Array, Array, Array]
     unit = size * p.stack(lengths, jnp.ones_like(p.c), jnp.ones_like(p.c))
     mu = size * cost if task.mu is None else jnp.maximum(size * cost, task.mu)
     x, y = p.origin, jnp.zeros_like(p.b[p.m_ub :])
-    s = jnp.maximum(unit, p.h - p.stack(p.K.times(x), -x, x))
+    s = jnp.maximum(unit, p.h - p.stack(p.origin_activity, -x, x))
     z = mu / s
     if task.start is not None:
         warm_x, warm_y = jnp.clip(task.start.x, p.lb, p.ub), task.start.y[p.m_ub :]

@@ -75,11 +75,15 @@ class Problem:
         self.h = self.masked(self.stack(self.b, -self.lb, self.ub))
 
         self.origin = jnp.clip(0, self.lb, self.ub)  # The point within the bounds that is nearest to zero.
-        self.count = total(self.on.astype(c.dtype))
-        self.row_norms = self.K.map(jnp.abs).times(jnp.ones_like(c))
-        self.column_norms = self.K.map(jnp.abs).transposed_times(self.row_on.astype(c.dtype))
+        plain = data.lb is None and data.ub is None  # Then the origin is zero, and no bound is masked.
+        self.origin_activity = jnp.zeros_like(b) if plain else self.K.times(self.origin)
+        self.count = self.full(len(self.on)) if plain and not self.m_ub else total(self.on.astype(c.dtype))
+        self.row_norms = self.K.magnitudes().times(jnp.ones_like(c))
+        self.column_norms = self.K.magnitudes().transposed_times(self.row_on.astype(c.dtype))
         bounds = jnp.maximum(jnp.where(self.lower_on, abs(self.lb), 0), jnp.where(self.upper_on, abs(self.ub), 0))
-        self.rhs_size, self.cost_size = jnp.maximum(largest(abs(self.b)), largest(bounds)), largest(abs(c))
+        self.rhs_size, self.cost_size = largest(abs(self.b)), largest(abs(c))
+        if not plain:
+            self.rhs_size = jnp.maximum(self.rhs_size, largest(bounds))
         self.invalid = self._find_invalid()
 
     def stack(self, rows: Array, lower: Array, upper: Array) -> Array:
@@ -117,7 +121,7 @@ class Problem:
 
     def from_origin(self) -> "Problem":
         """This problem with b and h for the variables `x - origin`."""
-        moved, activity = copy.copy(self), self.K.times(self.origin)
+        moved, activity = copy.copy(self), self.origin_activity
         rounding = 4 * epsilon(self.dtype) * abs(self.b)
         moved.b = jnp.where(self.row_on & (abs(self.b - activity) > rounding), self.b - activity, 0)
         moved.h = self.masked(self.stack(moved.b, self.origin - self.lb, self.ub - self.origin))

@@ -43,7 +43,7 @@ def natural_units(problem: Problem) -> Units:
     """
     p = problem
     on, ones = p.row_on.astype(p.dtype), jnp.ones_like(p.c)
-    pattern, logs, magnitudes = p.K.map(_used), p.K.map(_logarithm), p.K.map(jnp.abs)
+    pattern, logs, magnitudes = p.K.map(_used), p.K.map(_logarithm), p.K.magnitudes()
     b, c = _used(p.b), _used(p.c)
     row_logs, row_count = logs.times(ones) + _logarithm(p.b), jnp.maximum(pattern.times(ones) + b, 1)
     column_logs = logs.transposed_times(on) + _logarithm(p.c)
@@ -71,7 +71,7 @@ def natural_units(problem: Problem) -> Units:
 
 def balanced(problem: Problem, column: Array, row: Array, passes: int) -> tuple[Array, Array]:
     """Units moved from these towards ones in which each row and column of |K| sums to 1."""
-    magnitudes = problem.K.map(jnp.abs)
+    magnitudes = problem.K.magnitudes()
 
     def balance(_: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
         column, row = state

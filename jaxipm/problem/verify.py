@@ -101,7 +101,7 @@ def assess(problem: Problem, point: Point, tol: Array, mu: Array | None = None, 
     central one instead of having no gap. With `units`, a sum whose terms all vanish at the solution may keep the
     rounding of the problem's smallest data, which matters when all of its data is large.
     """
-    p, K, magnitudes = problem, problem.K, problem.K.map(jnp.abs)
+    p, K, magnitudes = problem, problem.K, problem.K.magnitudes()
     x = jnp.clip(point.x, p.lb, p.ub)
     y = jnp.where(p.is_equality, point.y, jnp.where(p.row_on, jnp.minimum(point.y, 0), 0))
     activity, reduced = K.times(x), p.c - K.transposed_times(y)
@@ -159,7 +159,7 @@ def farkas(problem: Problem, y: Array) -> tuple[Array, Point]:
     p = problem
     y = jnp.where(p.is_equality, y, jnp.where(p.row_on, jnp.minimum(y, 0), 0))
     y = y / largest(abs(y))
-    rest, terms = -p.K.transposed_times(y), p.K.map(jnp.abs).transposed_times(abs(y))
+    rest, terms = -p.K.transposed_times(y), p.K.magnitudes().transposed_times(abs(y))
     # What is only rounding stays a residual: multiplied by a large bound, it would swamp the value.
     needed = abs(rest) > 16 * epsilon(p.dtype) * terms
     lower, upper = (
@@ -179,7 +179,7 @@ def ray(problem: Problem, direction: Array) -> tuple[Array, Array]:
     d = d / largest(abs(d))
     change = p.K.times(d)
     residual = jnp.where(p.is_equality | (p.row_on & (change > 0)), change, 0)
-    return _convincing(residual, p.K.map(jnp.abs).times(abs(d)), -total(p.c * d), total(abs(p.c * d))), d
+    return _convincing(residual, p.K.magnitudes().times(abs(d)), -total(p.c * d), total(abs(p.c * d))), d
 
 
 def with_certificates(problem: Problem, answer: Answer, direction: Array, y: Array, wanted: Any = True) -> Answer:
