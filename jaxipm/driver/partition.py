@@ -1,8 +1,9 @@
 """Compile a function as a few CPU kernels of moderate size.
 
 XLA dispatches a kernel per operation, which costs more than a tile's arithmetic. A single kernel removes that, but the
-time to compile one grows faster than its size. So the function is traced and cut: a loop that is too large stays
-outside, and each run of other operations becomes one kernel.
+time to compile one grows faster than its size. So the function is traced and cut: an outermost loop that is too large
+stays outside, and each run of other operations, in it or around it, becomes one kernel. Inner loops are never cut,
+since their steps can be as short as a dispatch.
 """
 
 import dataclasses
@@ -98,7 +99,7 @@ class _Scope:
             else:
                 eqns.append(eqn)
         for piece in _cut(eqns, renamed(jaxpr.outvars)):
-            if piece.eqns[0].primitive is while_p and _size(piece.eqns[0]) > LARGEST:
+            if jaxpr is self.jaxpr and piece.eqns[0].primitive is while_p and _size(piece.eqns[0]) > LARGEST:
                 self.values.update(zip(piece.eqns[0].outvars, self._loop(piece.eqns[0]), strict=True))
             else:
                 function, inputs = self._function(piece)

@@ -102,7 +102,7 @@ def _first(setup: Setup, screen: Stage | None, inputs: Inputs, hurried: Array | 
     if inputs.mu is not None:
         invalid |= ~(inputs.mu >= 0) | jnp.isinf(inputs.mu)
     crossed = p.lb > p.ub
-    empty = anywhere(crossed)
+    empty = zero > 0 if inputs.data.ub is None else anywhere(crossed)
     cut = None
     if screen is not None:
         task = Task(p, inputs.tol, inputs.mu, inputs.start, zero)

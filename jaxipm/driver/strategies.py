@@ -48,7 +48,8 @@ class Strategy(Protocol):
 
 def _lanes_last(a: Array) -> Array:
     """A stored copy, which is flat so that XLA cannot leave the transposition to each of its readers."""
-    return stored(jnp.moveaxis(a, 0, -1).ravel()).reshape(*a.shape[1:], len(a))
+    rows = a.reshape(len(a), -1)
+    return stored((stored(rows) if len(a) > 1 else rows).T.ravel()).reshape(*a.shape[1:], len(a))
 
 
 class Tiles:

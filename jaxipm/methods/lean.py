@@ -176,5 +176,5 @@ def hooks(_: Any, task: Task) -> Hooks:
     def finish(state: State) -> verify.Answer:
         return verify.assess(p, p.point(state.x, state.y, state.z), task.tol, task.mu)
 
-    r, running = system.residuals(p, *first), verify.code(RUNNING, p)
+    r, running = system.residuals(p, *first, cold=task.start is None), verify.code(RUNNING, p)
     return Hooks(State(*first, r, first_mu, p.full(1), verify.code(0, p), p.full(0), running), step, record, finish)

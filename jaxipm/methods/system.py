@@ -30,10 +30,12 @@ class Residuals(NamedTuple):
     s: Array  # h - G x - s
 
 
-def residuals(p: Problem, x: Array, y: Array, s: Array, z: Array, tau: Array | float = 1.0) -> Residuals:
-    """How far an iterate is from feasible, with c, b and h multiplied by tau."""
-    point, activity = p.point(x, y, z), p.K.times(x)
-    rx = p.K.transposed_times(point.y) + point.lower + point.upper - tau * p.c
+def residuals(
+    p: Problem, x: Array, y: Array, s: Array, z: Array, tau: Array | float = 1.0, cold: bool = False
+) -> Residuals:
+    """How far an iterate is from feasible, with c, b and h multiplied by tau. A `cold` one has x = origin and y = 0."""
+    point, activity = p.point(x, y, z), p.origin_activity if cold else p.K.times(x)
+    rx = (0 if cold and not p.m_ub else p.K.transposed_times(point.y)) + point.lower + point.upper - tau * p.c
     rs = tau * p.h - p.stack(activity, -x, x) - s
     return Residuals(jnp.where(p.fixed, 0, rx), (tau * p.b - activity)[p.m_ub :], p.masked(rs))
 

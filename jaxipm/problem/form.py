@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm.linalg.constants import epsilon
-from jaxipm.linalg.lanes import anywhere, largest, total
+from jaxipm.linalg.lanes import largest, total
 from jaxipm.linalg.matrix import matrix
 
 # A bound or right-hand side of this size stands for infinity, as in most LP solvers and files.
@@ -80,11 +80,13 @@ class Problem:
         self.count = self.full(len(self.on)) if plain and not self.m_ub else total(self.on.astype(c.dtype))
         self.row_norms = self.K.magnitudes().times(jnp.ones_like(c))
         self.column_norms = self.K.magnitudes().transposed_times(self.row_on.astype(c.dtype))
-        bounds = jnp.maximum(jnp.where(self.lower_on, abs(self.lb), 0), jnp.where(self.upper_on, abs(self.ub), 0))
-        self.rhs_size, self.cost_size = largest(abs(self.b)), largest(abs(c))
+        self.cost_size, self.longest_row = _size(c), _size(self.row_norms)
+        self.rhs_size = _size(self.join(_limit(self.b[: self.m_ub], -1), self.b[self.m_ub :]))
         if not plain:
-            self.rhs_size = jnp.maximum(self.rhs_size, largest(bounds))
-        self.invalid = self._find_invalid()
+            lb, ub = jnp.where(self.lower_on, _limit(self.lb, 1), 0), jnp.where(self.upper_on, _limit(self.ub, -1), 0)
+            self.rhs_size = jnp.maximum(self.rhs_size, _size(jnp.maximum(abs(lb), abs(ub))))
+        # Whether the data holds NaN, or an infinity that does not switch a constraint off.
+        self.invalid = jnp.isinf(self.cost_size) | jnp.isinf(self.longest_row) | jnp.isinf(self.rhs_size)
 
     def stack(self, rows: Array, lower: Array, upper: Array) -> Array:
         """One vector over the inequalities, from vectors over the rows, the lower and the upper bounds."""
@@ -127,11 +129,10 @@ class Problem:
         moved.h = self.masked(self.stack(moved.b, self.origin - self.lb, self.ub - self.origin))
         return moved
 
-    def _find_invalid(self) -> Array:
-        """Whether the data holds NaN, or an infinity that does not switch a constraint off."""
-        rows = jnp.isfinite(self.row_norms) & jnp.isfinite(self.b) & (self.is_equality | (self.b > -INFINITY))
-        columns = jnp.isfinite(self.c) & (self.lb < INFINITY) & (self.ub > -INFINITY)
-        return anywhere(~rows) | anywhere(~columns)
+
+def _size(v: Array) -> Array:
+    """The largest entry's size, where NaN counts as infinite."""
+    return largest(jnp.where(jnp.isnan(v), jnp.inf, abs(v)))
 
 
 def _limit(bound: Array, sign: int) -> Array:

@@ -83,9 +83,9 @@ def _column_floor(p: Problem) -> Array:
     return jnp.minimum(_floor(p.cost_size), _floor(p.column_norms + abs(p.c)))
 
 
-def _evenness(norms: Array, tol: Array) -> Array:
+def _evenness(norms: Array, longest: Array, tol: Array) -> Array:
     """1, or less where rows or columns differ so much in size that a floor could hide a small one's whole value."""
-    spread = largest(norms) * largest(jnp.where(norms > 0, 1 / norms, 0))
+    spread = longest * largest(jnp.where(norms > 0, 1 / norms, 0))
     return 1 / jnp.maximum(spread * tol / HIDDEN_SHARE, 1)
 
 
@@ -121,7 +121,8 @@ def assess(problem: Problem, point: Point, tol: Array, mu: Array | None = None, 
     usual_gap = gap_allowed(p, objective, usual_tol) + (0 if units is None else usual_tol * units.objective)
     drift = noise / (MOST_ROUNDING * usual_gap)
     if units is None:
-        row_unit, column_unit = row_floor * _evenness(p.column_norms, tol), column_floor * _evenness(p.row_norms, tol)
+        row_unit = row_floor * _evenness(p.column_norms, largest(p.column_norms), tol)
+        column_unit = column_floor * _evenness(p.row_norms, p.longest_row, tol)
     else:
         row_unit, column_unit = units.row, units.objective / units.column
         row_terms += jnp.minimum(units.least_primal * row_unit, p.rhs_size)
