@@ -92,8 +92,7 @@ def _execute(strategy: Strategy, plan: Plan, axes: int, inputs: Any) -> Any:
         return jax.tree.map(lambda s: jnp.zeros((*shape, *s.shape), s.dtype), shapes)
     window = -(-size // -(-size // strategy.window(cost)))
 
-    def first_pass(inputs: Any, start: Array) -> Any:
-        width = strategy.width(cost, plan.tiled, True, window)
+    def first_pass(width: int, inputs: Any, start: Array) -> Any:
         if width == window:
             first = strategy.spread(plan.first, cost, plan.tiled, width)
             return first(take(inputs, shape, start + lax.iota(np.uint32, window), True))
@@ -101,8 +100,7 @@ def _execute(strategy: Strategy, plan: Plan, axes: int, inputs: Any) -> Any:
         run = strategy.spread(hurried or (lambda inputs, _: (plan.first(inputs), None)), cost, plan.tiled, width)
         return queued(lambda at, new: run(take(inputs, shape, start + at, False), new), strategy.put, window, width)
 
-    def later_pass(later: Pass, inputs: Any, start: Array, outcome: Any) -> Any:
-        width = strategy.width(cost, later.tiled, not later.rare, window)
+    def later_pass(later: Pass, width: int, inputs: Any, start: Array, outcome: Any) -> Any:
         run = strategy.spread(later.run, cost, later.tiled, width)
 
         def revisit(outcome: Any) -> Any:
@@ -114,10 +112,16 @@ def _execute(strategy: Strategy, plan: Plan, axes: int, inputs: Any) -> Any:
 
         return lax.while_loop(lambda outcome: jnp.any(later.wants(outcome)), revisit, outcome)
 
+    def compiled(work: Callable[..., Any], tiled: bool, first: bool) -> Callable[..., Any]:
+        width = strategy.width(cost, tiled, first, window)
+        return strategy.compiled(functools.partial(work, width), cost, tiled, width)
+
     def present(start: Array) -> Any:
-        outcome = strategy.compiled(first_pass, cost, plan.tiled)(inputs, start)
+        outcome = compiled(first_pass, plan.tiled, True)(inputs, start)
         for later in plan.passes:
-            outcome = strategy.compiled(functools.partial(later_pass, later), cost, later.tiled)(inputs, start, outcome)
+            outcome = compiled(functools.partial(later_pass, later), later.tiled, not later.rare)(
+                inputs, start, outcome
+            )
         finish = strategies.ACCELERATOR.spread(plan.finish, cost, False, window)
         return finish(take(inputs, shape, start + lax.iota(np.uint32, window), True), outcome)
 

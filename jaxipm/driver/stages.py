@@ -70,7 +70,7 @@ def plan(setup: Setup) -> Plan:
         if stage is not screen
     )
     first, finish = functools.partial(_first, setup, screen), functools.partial(_finish, setup)
-    size, tiled = cost(setup.shape, setup.history), setup.stages[0].tiled
+    size, tiled = cost(setup.shape, setup.history)._replace(lean=bool(screen)), setup.stages[0].tiled
     return Plan(lambda inputs: first(inputs, None)[0], size, tiled, passes, finish, first if screen else None)
 
 

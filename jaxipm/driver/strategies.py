@@ -21,6 +21,7 @@ class Cost(NamedTuple):
     kept: int = 0  # Floats in the outcome, if they are many more.
     own: int = 0  # Floats in the matrices that it does not share. The driver counts them.
     lanes: int | None = None  # The width of its tiles, unless its linear algebra is that of `linalg.matrix`.
+    lean: bool = False  # Whether its first pass needs no more than Cholesky's factor.
 
 
 class Strategy(Protocol):
@@ -36,7 +37,7 @@ class Strategy(Protocol):
     def spread(self, function: Callable[..., Any], cost: Cost, tiled: bool, width: int) -> Callable[..., Any]:
         """`function` for arguments with a leading axis of that width, or of 1 where they are shared."""
 
-    def compiled(self, function: Callable[..., Any], cost: Cost, tiled: bool) -> Callable[..., Any]:
+    def compiled(self, function: Callable[..., Any], cost: Cost, tiled: bool, width: int) -> Callable[..., Any]:
         """The work on a window, as this platform compiles it best."""
 
     def pick(self, wanted: Array, width: int) -> Array:
@@ -60,6 +61,8 @@ class Tiles:
 
     # Past these sizes, the platform's matrix products and Cholesky beat the tiles' own.
     LARGEST_ORDER, LARGEST_ENTRIES = 64, 24_000
+    # The lean stage gains from tiles up to these, on at least FULL problems that each have their own matrix.
+    FULL, FULL_ORDER, FULL_ENTRIES = 24, 104, 40_000
     # Wide tiles are faster until their own matrices overflow the second-level cache, at this many floats each.
     WIDE_FLOATS = 900
     # Enough problems that their few stragglers fill a tile, and at most 32 MB of outcomes.
@@ -67,18 +70,20 @@ class Tiles:
     # From this many wide tiles, one more for their slowest problems costs less than waiting for them.
     HURRIED_TILES = 8
 
-    def _side_by_side(self, cost: Cost, tiled: bool) -> bool:
-        return tiled and cost.order <= self.LARGEST_ORDER and cost.entries <= self.LARGEST_ENTRIES
+    def _side_by_side(self, cost: Cost, tiled: bool, full: bool) -> bool:
+        order, entries = (self.FULL_ORDER, self.FULL_ENTRIES) if full else (self.LARGEST_ORDER, self.LARGEST_ENTRIES)
+        return tiled and cost.order <= order and cost.entries <= entries
 
     def window(self, cost: Cost) -> int:
         return max(min(self.WINDOW, self.WINDOW_FLOATS // max(cost.kept, 1)), NARROW)
 
     def width(self, cost: Cost, tiled: bool, first: bool, window: int) -> int:
-        if not (first and window > 1 and self._side_by_side(cost, tiled)):
+        full = window >= self.FULL and cost.own > 0 and cost.lean
+        if not (first and window > 1 and self._side_by_side(cost, tiled, full)):
             return 1
         if cost.lanes is not None:
             return min(cost.lanes, window)
-        return WIDE if window >= WIDE and cost.own <= self.WIDE_FLOATS else NARROW
+        return WIDE if 2 * window > WIDE and cost.own <= self.WIDE_FLOATS else NARROW
 
     def hurries(self, width: int, window: int) -> bool:
         return width >= WIDE and window >= self.HURRIED_TILES * width
@@ -94,10 +99,10 @@ class Tiles:
         def tile(*arguments: Any) -> Any:
             return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), function(*jax.tree.map(to_lanes, arguments)))
 
-        return tile if self._side_by_side(cost, tiled) else one
+        return tile if self._side_by_side(cost, tiled, width > 1) else one
 
-    def compiled(self, function: Callable[..., Any], cost: Cost, tiled: bool) -> Callable[..., Any]:
-        return in_kernels(function) if self._side_by_side(cost, tiled) else function
+    def compiled(self, function: Callable[..., Any], cost: Cost, tiled: bool, width: int) -> Callable[..., Any]:
+        return in_kernels(function) if self._side_by_side(cost, tiled, width > 1) else function
 
     def pick(self, wanted: Array, width: int) -> Array:
         def scan(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -142,7 +147,7 @@ class Wide:
 
         return wide
 
-    def compiled(self, function: Callable[..., Any], cost: Cost, tiled: bool) -> Callable[..., Any]:
+    def compiled(self, function: Callable[..., Any], cost: Cost, tiled: bool, width: int) -> Callable[..., Any]:
         return function
 
     def pick(self, wanted: Array, width: int) -> Array:
