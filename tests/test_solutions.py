@@ -1,5 +1,7 @@
 """Values and marginals against HiGHS, and the other things that a result holds."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -126,3 +128,22 @@ def test_warm_starts_save_steps_and_useless_ones_do_no_harm():
         assert warm.nit.sum() <= 2 / 3 * cold.nit.sum()
         for result in (cold, warm, *others):
             np.testing.assert_allclose(result.fun, expected, rtol=1e-7, atol=1e-7)
+
+
+@slow
+def test_repeated_correctors_do_not_diverge():
+    """Warm starts are poorly centred, and without the guard about 1% of these end in a step of almost no length."""
+
+    @jax.tree_util.register_dataclass
+    @dataclasses.dataclass(frozen=True)
+    class LeanAlone(jaxipm.PredictorCorrector):
+        def stages(self):
+            return super().stages()[:1]
+
+    rng = np.random.default_rng(0)
+    problems = workloads.knapsack(400, rng, 40, 60)
+    moved = problems | {"b_ub": problems["b_ub"] * (1 + 0.01 * rng.normal(size=(400, 40)))}
+    results = jaxipm.linprog(**moved, method=LeanAlone(), start=jaxipm.linprog(**problems))
+    assert results.success.all()
+    expected = [optimize.linprog(**workloads.select(moved, i)).fun for i in range(400)]
+    np.testing.assert_allclose(results.fun, expected, rtol=1e-7)

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm.linalg.constants import epsilon
-from jaxipm.linalg.lanes import kept, largest, loop, total
+from jaxipm.linalg.lanes import kept, largest, loop, select, total
 from jaxipm.methods import system
 from jaxipm.methods.base import History, Hooks, Task
 from jaxipm.methods.progress import central_target, history_row, off_centre
@@ -49,18 +49,20 @@ class Correctors(NamedTuple):
     """How a step is corrected. The values are tuned on random dense, network, degenerate and badly scaled problems."""
 
     solves: int  # With one factor. Odd numbers do worse, since the correctors overshoot in turn.
-    sigma: float  # Mehrotra's sigma is multiplied by this.
+    sigma: float  # Sigma is this times a power of the share of mu that the predictor leaves.
+    power: int  # A sigma above 1 lets mu grow from a start that is too small.
     hope: float  # alpha is the last step's length plus this.
-    floor: float | None  # No product aims below this multiple of -mu, which keeps repeated correctors stable.
     keep_slope: float  # A step leaves this multiple of what the full step falls short, as a share of the way,
     keep_most: float  # and at most this.
 
 
-ONE_CORRECTOR = Correctors(2, 0.6, 0.15, None, 0.05, 0.05)
+ONE_CORRECTOR = Correctors(2, 1.8, 3, 0.1, 0.02, 0.04)
 # Float32 and the search for a central point fail more often that near the boundary.
-CAUTIOUS = Correctors(2, 1.0, 0.15, None, 0.1, 0.1)
-# These save a fifth of the steps, which pays from this order of the factor.
-THREE_CORRECTORS, COSTLY_ORDER = Correctors(4, 0.5, 0.08, 0.8, 0.4, 0.25), 40
+CAUTIOUS = Correctors(2, 1.0, 3, 0.15, 0.1, 0.1)
+# These save a quarter of the steps, which pays from this order of the factor.
+THREE_CORRECTORS, COSTLY_ORDER = Correctors(4, 4.0, 5, 0.15, 0.08, 0.3), 40
+# Repeated correctors can diverge, so one that shortens the step to less than this share is dropped.
+LEAST_SHARE = 0.65
 
 
 class State(NamedTuple):
@@ -133,8 +135,7 @@ def hooks(_: Any, task: Task) -> Hooks:
             alpha = (jnp.minimum(last.primal_step + rule.hope, 1) + jnp.minimum(last.dual_step + rule.hope, 1)) / 2
             if task.mu is not None:  # A predictor that was cut short says little about the way to a central point.
                 alpha = jnp.where(task.mu > 0, last.primal_step * last.dual_step, alpha)
-            product = kept(target) - kept(alpha) * last.s * last.z
-            aim = s - (product if rule.floor is None else jnp.maximum(product, -rule.floor * mu)) * per_z
+            aim = s - (kept(target) - kept(alpha) * last.s * last.z) * per_z
             d = solve(r.x, r.y, r.s + aim)
             ds = r.s - d.G_x
             primal_block, dual_block = largest(-ds * per_s), largest(-d.z * per_z)
@@ -142,8 +143,10 @@ def hooks(_: Any, task: Task) -> Hooks:
             reach = 1 - jnp.where(k == 0, 0, jnp.clip(rule.keep_slope * short, keep_least, rule.keep_most))
             primal_step, dual_step = reach / jnp.maximum(primal_block, reach), reach / jnp.maximum(dual_block, reach)
             new_mu = total((s + primal_step * ds) * (z + dual_step * d.z)) / count
-            sigma = jnp.where(k == 0, rule.sigma * jnp.clip(new_mu / positive(mu), 0, 1) ** 3, last.sigma)
-            return Trial(d.x, d.y, ds, d.z, primal_step, dual_step, new_mu, sigma)
+            sigma = jnp.where(k == 0, rule.sigma * jnp.clip(new_mu / positive(mu), 0, 1) ** rule.power, last.sigma)
+            trial = Trial(d.x, d.y, ds, d.z, primal_step, dual_step, new_mu, sigma)
+            long_enough = primal_step + dual_step >= LEAST_SHARE * (last.primal_step + last.dual_step)
+            return select((k < 2) | long_enough, trial, last) if rule.solves > 2 else trial
 
         return loop(0, rule.solves, correct, Trial(*map(jnp.zeros_like, (x, y, s, z)), *[p.full(0)] * 4))
 
