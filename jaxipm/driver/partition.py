@@ -45,6 +45,10 @@ def _variables(atoms: Iterable[Any]) -> list[Any]:
     return [atom for atom in atoms if not isinstance(atom, Literal)]
 
 
+def _shape(atom: Any) -> tuple[int, ...]:
+    return atom.aval.shape
+
+
 def _cut(eqns: Sequence[JaxprEqn], outputs: Sequence[Any]) -> list[_Piece]:
     """Runs of the operations that the outputs need, each with the results that are read after it."""
     pieces: list[_Piece] = []
@@ -67,10 +71,9 @@ def _updated(piece: _Piece) -> set[Any]:
     """The arrays that become a result of the piece by changes in place."""
     arrays = set(piece.results)
     for eqn in reversed(piece.eqns):
-        if eqn.primitive is while_p or (
-            eqn.primitive is dynamic_update_slice_p and eqn.invars[0].aval != eqn.invars[1].aval
-        ):
-            old = eqn.invars[-len(eqn.outvars) :] if eqn.primitive is while_p else eqn.invars[:1]
+        partial = eqn.primitive is dynamic_update_slice_p and _shape(eqn.invars[0]) != _shape(eqn.invars[1])
+        if partial or eqn.primitive is while_p:
+            old = eqn.invars[:1] if partial else eqn.invars[-len(eqn.outvars) :]
             arrays.update(_variables(a for a, b in zip(old, eqn.outvars, strict=True) if b in arrays))
     return arrays
 
@@ -112,13 +115,14 @@ class _Scope:
         body = eqn.params["cond_nconsts"]
         carry = body + eqn.params["body_nconsts"]
 
-        def inside(name: str, outer: Sequence[Any]) -> Callable[[list[Any]], list[Any]]:
-            return lambda state: _Scope(self.jaxpr, {**self.values}, {**self.constants}).run(
-                eqn.params[name], outer, state
-            )
+        def inside(name: str, outer: Sequence[Any], state: list[Any]) -> list[Any]:
+            return _Scope(self.jaxpr, {**self.values}, {**self.constants}).run(eqn.params[name], outer, state)
 
-        test, step = inside("cond_jaxpr", eqn.invars[:body]), inside("body_jaxpr", eqn.invars[body:carry])
-        return lax.while_loop(lambda state: test(state)[0], step, self._read(eqn.invars[carry:]))
+        return lax.while_loop(
+            lambda state: inside("cond_jaxpr", eqn.invars[:body], state)[0],
+            lambda state: inside("body_jaxpr", eqn.invars[body:carry], state),
+            self._read(eqn.invars[carry:]),
+        )
 
     def _read(self, atoms: Sequence[Any]) -> list[Any]:
         function, inputs = self._function(_Piece([], list(atoms)))

@@ -12,7 +12,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # The attribute behind `one_kernel` is not documented, so it is used only on the releases where it is tested. On
-# others the same code runs a kernel per operation, which is several times slower.
+# others the same code runs a kernel per operation, which can be several times slower.
 ONE_KERNEL = (0, 7) <= jax.__version_info__[:2] <= (0, 12)
 
 
