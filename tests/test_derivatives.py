@@ -159,6 +159,7 @@ def test_shared_matrix_gets_the_summed_gradient_inside_and_outside_vmap():
     np.testing.assert_allclose(together[1], each[1], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_hessian_of_the_smoothed_simplex_in_a_scan():
     """On the simplex, x = mu / (c - y), so dx/dc is -(W - w w' / sum(w)) with w = x^2 / mu."""
     c = np.array([0.3, -0.2, 0.5])

@@ -69,10 +69,13 @@ def test_float32(method):
     result = linprog(**jax.tree.map(np.float32, batch), method=method)
     assert result.x.dtype == np.float32
     np.testing.assert_allclose(np.asarray(result.fun)[status == 0], fun[status == 0], rtol=1e-4, atol=1e-4)
-    np.testing.assert_array_equal(result.status[:-1], status[:-1])
-    if not isinstance(method, KernelMethod) and result.status[-1] == Status.NUMERICAL_ERROR:
-        pytest.xfail("the last problem has no interior, and rounding in float32 stops full steps just short of tol")
-    assert result.status[-1] == status[-1]
+    np.testing.assert_array_equal(result.status, status)
+
+    # The last problem has no interior, so rounding swamps its gap early. Other units give it other rounding.
+    copies = problems.rescaled(np.random.default_rng(0), problems.one(batch, np.full(BATCH, -1)), 0.1)
+    result = linprog(**jax.tree.map(np.float32, copies), method=method)
+    np.testing.assert_array_equal(result.status, Status.OPTIMAL)
+    np.testing.assert_allclose(result.fun, fun[-1], rtol=1e-4)
 
 
 @each_method

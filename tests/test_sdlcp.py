@@ -178,6 +178,7 @@ def test_smoothing_without_a_central_point_is_not_optimal():
     assert not result.success.any()
 
 
+@pytest.mark.slow
 def test_float32_with_x64_off():
     M, Q, _, _ = batch(0, ORDER, EACH)
     was = jax.config.jax_enable_x64
