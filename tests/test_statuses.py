@@ -1,5 +1,6 @@
 """Statuses that can be believed: degenerate, untidy and invalid problems, each with its proof checked in NumPy."""
 
+import itertools
 import json
 
 import jax
@@ -85,6 +86,18 @@ def test_large_finite_bounds(sample):
     assert_right(one(results, ~was_unbounded), statuses[~was_unbounded], objectives[~was_unbounded])
     if not results.success[was_unbounded].all():
         pytest.xfail("one problem has no interior and its optimum at 1e9, where rounding can leave it undecided")
+
+
+def test_rounding_in_the_gap_seldom_defeats_a_far_optimum_without_an_interior():
+    """Only one point is optimal, at x[0] = 1e9. Each order of the columns rounds differently."""
+    c, bounds = [0, -3, -2, -2, -2, 0], [(-1, 1e9), (0, 1), (-1e9, 1e9), (-1, 1), (1, 1e9), (-1e9, 1e9)]
+    A_ub = [[0, -1, 0, 0, 2, 0], [0, -2, 0, 0, -3, 0], [0, 0, 3, 0, 0, -1]]
+    A_eq = [[2, 3, 3, -1, 2, -3], [1, 1, -3, 0, -2, 0]]
+    orders = np.array(list(itertools.permutations(range(6)))[:BATCH])
+    c, G, A, bounds = (np.array(v, float)[orders] for v in (c, np.transpose(A_ub), np.transpose(A_eq), bounds))
+    h, b = np.tile([3.0, -8, 0], (BATCH, 1)), np.tile([8.0, -3], (BATCH, 1))
+    results = jaxipm.linprog(c, G.swapaxes(1, 2), h, A.swapaxes(1, 2), b, bounds)
+    assert_right(results, np.zeros(BATCH), np.full(BATCH, -2e9 / 3 - 5), undecided=0.2)
 
 
 def test_1e20_is_infinity(sample):
