@@ -16,6 +16,11 @@ from jaxipm.methods import lean
 SMOOTHING, STRAGGLERS, MOVE = 0.01, 0.01, 0.01
 
 
+def compile_seconds(jitted: Any, *arguments: Any) -> float:
+    """The time to trace and compile a function that has not been called yet."""
+    return timing.seconds(lambda: jitted.lower(*arguments).compile())
+
+
 class Workload:
     """A batch, with its plain solve compiled."""
 
@@ -23,7 +28,8 @@ class Workload:
         self.arguments, self.batch = workloads.make(name, batch), batch
         self.inputs = {key: jnp.asarray(self.arguments[key]) for key in workloads.varying(self.arguments)}
         self.solve = jax.jit(self.objectives)
-        self.first_call = timing.seconds(self.plain)
+        self.first_call = compile_seconds(self.solve, self.inputs)
+        jax.block_until_ready(self.plain())
 
     def result(self, inputs: Arguments, **options: Any) -> jaxipm.Result:
         return jaxipm.linprog(**self.arguments | inputs, **options)
@@ -45,7 +51,7 @@ class Workload:
 def first_call(w: Workload) -> dict[str, str]:
     """Seconds to trace and compile, and that as a multiple of qpax's."""
     run = peers.qpax(w.arguments)
-    ours, theirs = w.first_call - timing.seconds(w.plain), timing.seconds(run) - timing.seconds(run)
+    ours, theirs = w.first_call, compile_seconds(run.func, *run.args)
     return {"first call": f"{ours:.1f} s", "/ qpax's": f"{ours / theirs:.1f}"}
 
 

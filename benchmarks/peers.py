@@ -1,5 +1,6 @@
 """Other solvers, each set up to do its best. `prepare(arguments)` returns a call that gives every objective."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -44,11 +45,10 @@ def _inequalities(p: Full, xp: Any, lower: bool = True) -> tuple[Any, Any]:
     return xp.concatenate([p.A_ub, -eye[low], eye[high]]), xp.concatenate([p.b_ub, -p.lb[low], p.ub[high]])
 
 
-def mapped(arguments: Arguments, solve_one: Callable[[Arguments], Any]) -> Run:
+def mapped(arguments: Arguments, solve_one: Callable[[Arguments], Any]) -> functools.partial[Any]:
     """`solve_one` under jit and vmap, with the arrays that vary as its inputs."""
     inputs = {name: jnp.asarray(arguments[name]) for name in varying(arguments)}
-    compiled = jax.jit(jax.vmap(lambda own: solve_one(arguments | own)))
-    return lambda: compiled(inputs)
+    return functools.partial(jax.jit(jax.vmap(lambda own: solve_one(arguments | own))), inputs)
 
 
 def highs(arguments: Arguments) -> Run:
@@ -137,7 +137,7 @@ def qpax_arguments(one: Arguments) -> tuple[Any, ...]:
     return (jnp.zeros((len(p.lb), len(p.lb))), *map(jnp.asarray, (p.c, p.A_eq, p.b_eq)), *_inequalities(p, jnp))
 
 
-def qpax(arguments: Arguments) -> Run:
+def qpax(arguments: Arguments) -> functools.partial[Any]:
     """Under jit and vmap."""
     import qpax
 
