@@ -10,6 +10,7 @@ import pytest
 import jaxipm
 from benchmarks import netlib
 from jaxipm import Status
+from jaxipm.methods import careful, lean
 from jaxipm.problem import verify
 from jaxipm.problem.form import Data, Point, Problem
 from tests.problems import check_proof, generic, one, references, rescaled, small_integer, x64_off
@@ -223,6 +224,7 @@ def test_netlib(data_dir, part):
         lp = jaxipm.read_mps(entry.path)
         result = jaxipm.solve(lp)
         assert result.status == entry.status, entry.name
+        assert result.nit <= lean.MAX_ITER + careful.MAX_ITER, f"{entry.name} needed further attempts"
         if result.success:
             assert result.fun == pytest.approx(entry.optimum, rel=1e-6), entry.name
         check_proof(lp, result._with(fun=result.fun - lp.offset))

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm.linalg.lanes import kept, largest, loop, select
+from jaxipm.linalg.lanes import kept, largest, loop, select, total
 from jaxipm.methods import system
 from jaxipm.methods.progress import central_target
 from jaxipm.problem.form import Problem
@@ -66,9 +66,13 @@ def _lasting(at: Iterate, d: Iterate) -> Iterate:
 def move(p: Problem, at: Iterate, mu: Array, shifts: tuple[Array, Array], held: Array, centre: Array | None) -> Move:
     """The step from `at`. Where `held`, tau does not change; where `centre` is positive, s z aims no lower."""
     x, y, s, z, tau, kappa = at
+
+    def gain(x: Array, y: Array, z: Array) -> Array:
+        return total(p.b[p.m_ub :] * y) - total(p.h * z) - total(p.c * x)
+
     solve = system.factor(p, s, z, shifts, REFINEMENTS)
-    per_z, r_gap = p.masked(1 / z), kappa - system.gain(p, x, y, z)
-    damping = system.damping(p, x, y, z)
+    per_z, r_gap = p.masked(1 / z), kappa - gain(x, y, z)
+
     reach = jnp.where(held, HELD_REACH, p.full(REACH))
 
     def solve_next(k: Any, last: Round) -> Round:
@@ -79,11 +83,12 @@ def move(p: Problem, at: Iterate, mu: Array, shifts: tuple[Array, Array], held: 
         trust = jnp.where(held, last.step**2, 1)  # Without tau to give way, a short predictor misleads.
         aim = jnp.where(k == OFFSET, 2 * s, s - (target - trust * last.d.s * last.d.z) * per_z)
         u = solve(eta * r.x, eta * r.y, p.masked(eta * r.s + jnp.where(k == CERTIFICATE, 0, aim)))
-        u_gain = system.gain(p, u.x, u.y, u.z)
+        u_gain = gain(u.x, u.y, u.z)
         v, v_gain = select(k == OFFSET, (u, u_gain), (last.v, last.v_gain))
 
         kappa_aim = (target - last.d.tau * last.d.kappa) / tau - kappa
-        curvature = abs(2 * kappa - r_gap + v_gain) + damping
+        # Only rounding makes this negative. Damping it too, as `self_dual` does, stalls where multipliers grow large.
+        curvature = abs(2 * kappa - r_gap + v_gain)
         theta = kept(jnp.where(held, 0, (kappa_aim - u_gain + eta * r_gap) / curvature))
         ds, dz = p.masked(eta * r.s - u.G_x + theta * (r.s + s - v.G_x)), u.z + theta * (v.z + z)
         d = Iterate(u.x + theta * (v.x + x), u.y + theta * (v.y + y), ds, dz, theta * tau, kappa_aim - theta * kappa)

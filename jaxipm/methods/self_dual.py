@@ -12,12 +12,12 @@ it is not stored: a step that keeps their embedding feasible is one that shrinks
 With tau held at 1 and its pair switched off, this is the LP itself.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxipm.linalg.constants import epsilon
 from jaxipm.methods import system
 from jaxipm.problem.form import Problem
 from jaxipm.problem.standard import Aim, Form, Iterate, together
@@ -25,6 +25,9 @@ from jaxipm.problem.units import natural_units
 
 # Rounds of refinement, which take the regularisation out of a direction again.
 REFINEMENTS = 2
+# The equation for tau is damped by this many roundings of the gap's terms. Once the gap is that small, the equation is
+# mostly noise, and a step that followed it would undo the progress of those before.
+DAMPING = 8
 # For each attempt, in float64 and float32: the regularisation as a share of mu, which keeps it below the barrier's own
 # terms, and its least value as a share of the first mu. They differ so that what defeats one does not defeat the next.
 REGULARISATION = {
@@ -84,7 +87,10 @@ class GeneralForm(Form):
         base_x, base_y, base_s, base_z = (jnp.where(self.points_to_certificate(at), 0, v) for v in (x, y, s, z))
         points = (x, y, s, z, tau), (base_x, base_y, base_s, base_z, tau)
         residual, base_residual = together(lambda point: system.residuals(p, *point), points)
-        solve, gain = self._factor(at), functools.partial(system.gain, p)
+        solve = self._factor(at)
+
+        def gain(x: Array, y: Array, z: Array) -> Array:
+            return jnp.sum(p.b[p.m_ub :] * y) - jnp.sum(p.h * z) - jnp.sum(p.c * x)
 
         def side(r: system.Residuals, eta: Array | float, rs: Array) -> tuple[Array, Array, Array]:
             return eta * r.x, eta * r.y, p.masked(eta * r.s + rs)
@@ -92,7 +98,8 @@ class GeneralForm(Form):
         etas = [-jnp.sum(jnp.where(self.on, r, 0)) / self.gap(at) if eta is None else eta for r, eta in aims]
         sides = [side(residual, eta, -aim.r[:-1] / z) for eta, aim in zip(etas, aims, strict=True)]
         w, *at_fixed_tau = together(lambda side: solve(*side), [side(base_residual, 1, 2 * base_s), *sides])
-        curvature = abs(kappa + gain(base_x, base_y, base_z) + gain(w.x, w.y, w.z)) + system.damping(p, x, y, z)
+        terms = jnp.sum(abs(p.b[p.m_ub :] * y)) + jnp.sum(abs(p.h * z)) + jnp.sum(abs(p.c * x))
+        curvature = abs(kappa + gain(base_x, base_y, base_z) + gain(w.x, w.y, w.z)) + DAMPING * epsilon(p.dtype) * terms
 
         def complete(u: system.Direction, eta: Array, aim: Aim) -> Iterate:
             kappa_aim = aim.r[-1] / tau

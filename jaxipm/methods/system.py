@@ -14,13 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm.linalg import newton
-from jaxipm.linalg.constants import epsilon
-from jaxipm.linalg.lanes import total
 from jaxipm.problem.form import Problem
-
-# The self-dual form's equation for tau is damped by this many roundings of the gap's terms. Once the gap is that small,
-# the equation is mostly noise, and a step that followed it would undo the progress of those before.
-DAMPING = 8
 
 
 class Direction(NamedTuple):
@@ -44,17 +38,6 @@ def residuals(
     rx = (0 if cold and not p.m_ub else p.K.transposed_times(point.y)) + point.lower + point.upper - tau * p.c
     rs = tau * p.h - p.stack(activity, -x, x) - s
     return Residuals(jnp.where(p.fixed, 0, rx), (tau * p.b - activity)[p.m_ub :], p.masked(rs))
-
-
-def gain(p: Problem, x: Array, y: Array, z: Array) -> Array:
-    """The dual objective less the primal one, which the self-dual form calls kappa."""
-    return total(p.b[p.m_ub :] * y) - total(p.h * z) - total(p.c * x)
-
-
-def damping(p: Problem, x: Array, y: Array, z: Array) -> Array:
-    """What to add to the coefficient of tau's change, so that it stays above the rounding of this iterate's `gain`."""
-    terms = total(abs(p.b[p.m_ub :] * y)) + total(abs(p.h * z)) + total(abs(p.c * x))
-    return DAMPING * epsilon(p.dtype) * terms
 
 
 def factor(
