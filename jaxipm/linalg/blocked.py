@@ -99,6 +99,8 @@ def factor(B: Array, w: Array, d: Array, size: int, chunk: int) -> Array:
     if shared:
         sparse, L = _sparse_gram(B, w, L, size)
         chunks = jnp.where(sparse, np.uint32(0), np.uint32(chunks))
+        if size > 1:  # Products of blocks take up to twice as long if one side has a single lane.
+            B = stored(jnp.broadcast_to(B, (p, q, width)))
 
     def column(j: Any, arrays: tuple[Array, Array]) -> tuple[Array, Array]:
         L, weighted = arrays[0], _weighted(B, w, j, size)
