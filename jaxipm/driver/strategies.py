@@ -64,7 +64,7 @@ class Tiles:
     # The lean stage gains from tiles up to these, on at least FULL problems that each have their own matrix.
     FULL, FULL_ORDER, FULL_ENTRIES = 24, 104, 40_000
     # Wide tiles are faster until their own matrices overflow the second-level cache, at this many floats each.
-    WIDE_FLOATS = 900
+    WIDE_FLOATS = 700
     # Enough problems that their few stragglers fill a tile, and at most 32 MB of outcomes.
     WINDOW, WINDOW_FLOATS = 2048, 4_000_000
     # From this many wide tiles, one more for their slowest problems costs less than waiting for them.
