@@ -10,6 +10,7 @@ from typing import Any
 import jax
 
 # XLA frees a run's memory after its result is ready, which can take 25 ms. Without a pause, the next run pays for it.
+# The pause is a busy one: a core that has slept loses most of a millisecond, which is a third of the shortest run.
 PAUSE = 0.05
 
 
@@ -31,7 +32,9 @@ def race(runs: Mapping[str, Callable[[], Any]], rounds: int = 5) -> dict[str, fl
     """The best time of each run, which must have been called once already."""
 
     def lap(run: Callable[[], Any]) -> float:
-        time.sleep(PAUSE if len(runs) > 1 else 0)
+        end = time.perf_counter() + (PAUSE if len(runs) > 1 else 0)
+        while time.perf_counter() < end:
+            pass
         return seconds(run)
 
     laps = [{name: lap(run) for name, run in runs.items()} for _ in range(rounds)]
