@@ -43,7 +43,8 @@ def _weighted(B: Array, w: Array, j: Any, size: int) -> Array:
 
 
 def _inverse_root(pivot: Array) -> Array:
-    return jnp.where(pivot > 0, 1 / jnp.sqrt(pivot), 0)
+    """0 unless the pivot is positive. The root is stored, as XLA does not vectorise its own inverse root on AVX2."""
+    return 1 / stored(jnp.sqrt(jnp.where(pivot > 0, pivot, jnp.inf)))
 
 
 def _inverse_factor(S: Array, d: Array) -> Array:
