@@ -2,7 +2,8 @@
 
 Every operation is elementwise across the lanes, and the code's size does not depend on the matrix's. Only the lower
 triangle of the Gram matrix is formed, block by block as it is needed. The diagonal blocks of the factor are stored
-inverted, so that a solve consists of products alone. With blocks of one entry, this is the plain column algorithm.
+inverted, so that a solve consists of products alone. With blocks of one entry, this is the plain column algorithm, and
+the Gram matrix is formed beforehand.
 """
 
 import functools
@@ -37,8 +38,6 @@ def _scaled_rows(B: Array, w: Array, j: Any, size: int) -> Array:
 
 def _weighted(B: Array, w: Array, j: Any, size: int) -> Array:
     """Block row j of `B diag(w)`. A product is too short to be vectorised over the lanes alone, so rows are flat."""
-    if B.shape[1:] != w.shape:
-        return block(B, [j], [size]) * w[None]
     return _scaled_rows(B.reshape(len(B), -1), w.ravel(), jnp.asarray(j, np.uint32), size).reshape(size, *w.shape)
 
 
@@ -88,6 +87,29 @@ def _sparse_gram(B: Array, w: Array, L: Array, size: int) -> tuple[Array, Array]
     return sparse, loop(0, sparse.astype(np.uint32) * q, column, L)
 
 
+def _gram_block(B: Array, weighted: Array, i: Any, S: Array, chunks: Any, chunk: int) -> Array:
+    """S plus block row i of B times `weighted'`, over the first chunks of their columns."""
+    sizes = len(S), chunk
+    return loop(0, chunks, lambda k, S: S + _outer(block(B, [i, k], sizes), block(weighted, [0, k], sizes)), S)
+
+
+def _gram_by_entries(B: Array, w: Array, L: Array, chunks: Any, chunk: int) -> Array:
+    """L plus the Gram matrix of B's first chunks of columns. Each chunk is used up while it is in the cache."""
+
+    def add_chunk(k: Any, G: Array) -> Array:
+        def column(j: Any, G: Array) -> Array:
+            weighted = stored(block(B, [j, k], [1, chunk]) * block(w, [k], [chunk])[None])
+
+            def entry(i: Any, G: Array) -> Array:
+                return with_block(G, [i, j], block(G, [i, j], [1, 1]) + _outer(block(B, [i, k], [1, chunk]), weighted))
+
+            return loop(j, len(B), entry, G)
+
+        return loop(0, len(B), column, G)
+
+    return loop(0, chunks, add_chunk, L)
+
+
 @apart(3, 4)
 def factor(B: Array, w: Array, d: Array, size: int, chunk: int) -> Array:
     """The factor `(p, p, lanes)` for B `(p, q, lanes or 1)`, where `size` divides p and `chunk` divides q."""
@@ -100,22 +122,23 @@ def factor(B: Array, w: Array, d: Array, size: int, chunk: int) -> Array:
     if shared:
         sparse, L = _sparse_gram(B, w, L, size)
         chunks = jnp.where(sparse, np.uint32(0), np.uint32(chunks))
-        if size > 1:  # Products of blocks take up to twice as long if one side has a single lane.
-            B = stored(jnp.broadcast_to(B, (p, q, width)))
+    if size == 1:
+        L = _gram_by_entries(B, w, L, chunks, chunk)
+    elif shared:  # Products of blocks take up to twice as long if one side has a single lane.
+        B = stored(jnp.broadcast_to(B, (p, q, width)))
 
     def column(j: Any, arrays: tuple[Array, Array]) -> tuple[Array, Array]:
-        L, weighted = arrays[0], _weighted(B, w, j, size)
+        L, weighted = arrays[0], _weighted(B, w, j, size) if size > 1 else None
 
         def update(i: Any, panel: Array) -> Array:
-            def gram(k: Any, S: Array) -> Array:
-                return S + _outer(block(B, [i, k], [size, chunk]), block(weighted, [0, k], [size, chunk]))
-
             def schur(k: Any, S: Array) -> Array:
                 return S + _outer(block(L, [i, k], square), block(L, [j, k], square))
 
-            S = stored(loop(0, chunks, gram, block(L, [i, j], square) if shared else zero).ravel())
+            S = block(L, [i, j], square) if shared or size == 1 else zero
+            if weighted is not None:
+                S = stored(_gram_block(B, weighted, i, S, chunks, chunk).ravel())
             done = stored(loop(0, j, schur, zero).ravel())
-            return with_block(panel, [i], (S * (1 + jnp.where(i == j, boost, 0)) - done)[None])
+            return with_block(panel, [i], (S.ravel() * (1 + jnp.where(i == j, boost, 0)) - done)[None])
 
         def scale(i: Any, L: Array) -> Array:
             return with_block(L, [i, j], _outer(block(panel, [i], [1]).reshape(zero.shape), W))
