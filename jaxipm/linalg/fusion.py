@@ -16,23 +16,35 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 ONE_KERNEL = (0, 7) <= jax.__version_info__[:2] <= (0, 12)
 
 
+def _not_inlined(function: Function, static_argnums: Sequence[int] = ()) -> Function:
+    jitted = jax.jit(function, static_argnums=static_argnums)
+    return cast(Function, functools.wraps(function)(lambda *a: set_xla_metadata(jitted(*a), inlineable="false")))
+
+
+@_not_inlined
+def stored(value: Array) -> Array:
+    """A value that is computed once and kept, where XLA would compute it again for each use."""
+    return value
+
+
 def apart(*static_argnums: int) -> Callable[[Function], Function]:
     """Make a function's arguments and results be stored, and have it traced once per shape.
 
     Left to itself, XLA copies the computation of one sum into every term of the next.
+
+    On several cores XLA marks large operations to be split among threads. Inside `one_kernel` it ignores that mark,
+    except on the last operation of a called function, where JAX 0.7 to 0.10 then fail to link. XLA never marks a
+    tuple, a parameter or a call, so every function here ends in one: a single result passes through `stored`.
     """
 
     def decorate(function: Function) -> Function:
-        jitted = jax.jit(function, static_argnums=static_argnums)
-        return cast(Function, functools.wraps(function)(lambda *a: set_xla_metadata(jitted(*a), inlineable="false")))
+        @functools.wraps(function)
+        def ending_in_a_call(*arguments: Any) -> Any:
+            return jax.tree.map(stored, function(*arguments))
+
+        return cast(Function, _not_inlined(ending_in_a_call, static_argnums))
 
     return decorate
-
-
-@apart()
-def stored(value: Array) -> Array:
-    """A value that is computed once and kept, where XLA would compute it again for each use."""
-    return value
 
 
 def one_kernel(function: Callable[..., Any], updated: Sequence[bool]) -> Callable[..., Any]:
