@@ -11,7 +11,7 @@ import jaxipm
 from benchmarks import peers, timing, workloads
 from benchmarks.throughput import share_right
 from benchmarks.workloads import Arguments
-from jaxipm.methods import lean
+from jaxipm.methods.default import lean
 
 SMOOTHING, STRAGGLERS, MOVE = 0.01, 0.01, 0.01
 

@@ -2,23 +2,26 @@
 
 from types import ModuleType as _ModuleType
 
-from jaxipm import kernels, operators
-from jaxipm.api import linprog, solve
-from jaxipm.many import solve_many
-from jaxipm.methods.full_newton import FullNewton
-from jaxipm.methods.infeasible_full_newton import InfeasibleFullNewton
-from jaxipm.methods.kernel import KernelMethod
-from jaxipm.methods.one_step_infeasible import OneStepInfeasible
-from jaxipm.methods.predictor_corrector import PredictorCorrector
+from jaxipm import kernels
+from jaxipm import moved as _moved
+from jaxipm.api.many import solve_many
+from jaxipm.api.path import follow_path
+from jaxipm.api.sharded import solve_sharded
+from jaxipm.api.solve import linprog, solve
+from jaxipm.methods.default.predictor_corrector import PredictorCorrector
+from jaxipm.methods.papers.full_newton import FullNewton
+from jaxipm.methods.papers.infeasible_full_newton import InfeasibleFullNewton
+from jaxipm.methods.papers.kernel import KernelMethod
+from jaxipm.methods.papers.one_step_infeasible import OneStepInfeasible
 from jaxipm.mps import read_mps
-from jaxipm.path import follow_path
 from jaxipm.problem.bounds import Bounds
 from jaxipm.problem.lp import LP
 from jaxipm.problem.result import Result
+from jaxipm.problem.sparse import Sparse
 from jaxipm.problem.status import Status
+from jaxipm.semidefinite import operators
 from jaxipm.semidefinite.api import solve_sdlcp
 from jaxipm.semidefinite.damped import DampedNesterovTodd
-from jaxipm.sharded import solve_sharded
 
 __all__ = [
     "LP",
@@ -30,6 +33,7 @@ __all__ = [
     "OneStepInfeasible",
     "PredictorCorrector",
     "Result",
+    "Sparse",
     "Status",
     "follow_path",
     "kernels",
@@ -41,6 +45,9 @@ __all__ = [
     "solve_sdlcp",
     "solve_sharded",
 ]
+__version__ = "0.1.0"
+
+_moved.install()
 
 
 def __getattr__(name: str) -> _ModuleType:

@@ -2,7 +2,7 @@
 
 import sys
 
-from jaxipm.cli import main
+from jaxipm.cli.command import main
 
 if __name__ == "__main__":
     sys.exit(main())

@@ -13,7 +13,8 @@ from pathlib import Path
 import pytest
 
 import jaxipm
-from jaxipm import cli, demo
+from jaxipm import cli
+from jaxipm.cli import demo
 
 MODEL = """\
 OBJSENSE MAX

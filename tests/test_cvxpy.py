@@ -129,7 +129,7 @@ def test_the_method_is_passed_on(monkeypatch):
         seen.append(arguments[-1])
         return jaxipm.linprog(*arguments[:-1], **options)
 
-    monkeypatch.setattr(jaxipm.cvxpy, "linprog", linprog)
+    monkeypatch.setattr(jaxipm.cvxpy.solver, "linprog", linprog)
     model().solve(solver=jaxipm.cvxpy.JaxIPM(method))
     assert len(seen) == 1 and seen[0] is method
 

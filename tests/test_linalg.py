@@ -4,7 +4,8 @@ import jax
 import numpy as np
 import pytest
 
-from jaxipm.linalg import lanes, newton, orthogonal
+from jaxipm.backend import lanes
+from jaxipm.linalg import newton, orthogonal
 from jaxipm.linalg.matrix import matrix
 
 LANES = 3

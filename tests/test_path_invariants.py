@@ -8,7 +8,7 @@ import pytest
 from numpy.linalg import norm
 
 from jaxipm import FullNewton, InfeasibleFullNewton, KernelMethod, OneStepInfeasible, Status, kernels
-from jaxipm.problem.standard import Iterate, StandardForm
+from jaxipm.methods.papers.standard import Iterate, StandardForm
 from jaxipm.problem.status import RUNNING
 
 M, N, EPS, XI = 4, 8, 1e-5, 2.0

@@ -15,8 +15,7 @@ import pytest
 
 import jaxipm
 from benchmarks import workloads
-from jaxipm.driver import partition, strategies
-from jaxipm.linalg import fusion
+from jaxipm.backend import fusion, partition, strategies
 from tests.problems import references, small_integer
 
 ROOT = Path(__file__).parent.parent

@@ -10,7 +10,7 @@ import pytest
 import jaxipm
 from benchmarks import netlib
 from jaxipm import Status
-from jaxipm.methods import careful, lean
+from jaxipm.methods.default import careful, lean
 from jaxipm.problem import verify
 from jaxipm.problem.form import Data, Point, Problem
 from tests.problems import check_proof, generic, one, references, rescaled, small_integer, x64_off

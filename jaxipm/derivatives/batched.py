@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxipm.backend.batch import Pass, Plan, over_batch
+from jaxipm.backend.lanes import select
 from jaxipm.derivatives import systems
 from jaxipm.derivatives.systems import Active, Solution, System
-from jaxipm.driver.batch import Pass, Plan, over_batch
 from jaxipm.driver.stages import cost
-from jaxipm.linalg.lanes import select
 from jaxipm.methods.base import Shape
 
 

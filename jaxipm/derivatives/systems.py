@@ -11,8 +11,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxipm.backend.lanes import largest
 from jaxipm.linalg import newton, orthogonal
-from jaxipm.linalg.lanes import largest
 from jaxipm.linalg.matrix import matrix
 from jaxipm.problem.form import Data, Point, Problem
 from jaxipm.problem.units import balanced, natural_units

@@ -1,1 +1,1 @@
-"""The one loop, and the ways in which it is spread over a batch."""
+"""The one loop, and the stages and attempts that a problem goes through."""

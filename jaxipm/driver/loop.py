@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxipm.linalg.lanes import select
+from jaxipm.backend.lanes import select
 from jaxipm.methods.base import Hooks
 from jaxipm.problem.status import RUNNING, Status
 

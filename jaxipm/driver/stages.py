@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxipm.driver.batch import Pass, Plan
+from jaxipm.backend.batch import Pass, Plan
+from jaxipm.backend.lanes import anywhere, select
+from jaxipm.backend.strategies import Cost
 from jaxipm.driver.loop import empty_history, iterate
-from jaxipm.driver.strategies import Cost
-from jaxipm.linalg.lanes import anywhere, select
 from jaxipm.methods.base import History, Shape, Stage, Task
 from jaxipm.problem import verify
 from jaxipm.problem.form import Data, Point, Problem, factor_by_rows

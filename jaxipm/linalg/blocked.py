@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxipm.backend.fusion import apart, stored
+from jaxipm.backend.lanes import add, block, loop, terms, total, with_block
 from jaxipm.linalg.constants import diagonal_boost
-from jaxipm.linalg.fusion import apart, stored
-from jaxipm.linalg.lanes import add, block, loop, terms, total, with_block
 from jaxipm.linalg.products import apply
 
 # A shared matrix's Gram matrix is summed entry by entry if at most this share of its products is not zero.

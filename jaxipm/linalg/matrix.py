@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
+from jaxipm.backend.lanes import NARROW, chunk_size, padded
 from jaxipm.linalg import blocked
 from jaxipm.linalg.constants import accurate_boost, library_boost
-from jaxipm.linalg.lanes import NARROW, chunk_size, padded
 from jaxipm.linalg.orthogonal import orthonormalise
 from jaxipm.linalg.products import contract, dot
 

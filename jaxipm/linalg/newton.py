@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxipm.backend.lanes import largest, loop, select, total
 from jaxipm.linalg.constants import huge
-from jaxipm.linalg.lanes import largest, loop, select, total
 from jaxipm.linalg.matrix import Matrix
 
 Pair: TypeAlias = tuple[Array, Array]

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxipm.backend.lanes import block, loop
 from jaxipm.linalg.constants import dependence
-from jaxipm.linalg.lanes import block, loop
 from jaxipm.linalg.products import contract
 
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxipm.linalg.fusion import apart
-from jaxipm.linalg.lanes import LONGEST_CHUNK, add, block, chunk_size, loop, terms
+from jaxipm.backend.fusion import apart
+from jaxipm.backend.lanes import LONGEST_CHUNK, add, block, chunk_size, loop, terms
 
 
 def dot(a: Array, b: Array) -> Array:

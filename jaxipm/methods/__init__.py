@@ -1,1 +1,1 @@
-"""One file a method: a start, a step and a stopping test."""
+"""What a method is made of: its hooks, the Newton system, and the self-dual step."""

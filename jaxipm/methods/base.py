@@ -54,7 +54,7 @@ class Stage(NamedTuple):
     goals: tuple[int, ...] = (RUNNING, RAY)  # The undecided statuses it takes. For RAY it is given zero costs.
     attempts: int = 1
     max_iter: int | None = None  # For one attempt.
-    tiled: bool = False  # Whether the hooks are written for tiles too (`linalg.lanes`), or for one problem only.
+    tiled: bool = False  # Whether the hooks are written for tiles too (`backend.lanes`), or for one problem only.
     screens: bool = False  # Whether it is a cheap first try, run once on every problem.
 
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm.linalg.lanes import largest, total
+from jaxipm.backend.lanes import largest, total
 from jaxipm.methods import system
 from jaxipm.methods.base import History
 from jaxipm.problem.form import Problem

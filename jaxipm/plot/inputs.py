@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxipm.extras import require
+from jaxipm.api.extras import require
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxipm.api import solve
+from jaxipm.api.solve import solve
 from jaxipm.plot.inputs import axes, legend, outcomes, recorded
 from jaxipm.problem.form import INFINITY
 from jaxipm.problem.lp import LP, batch_shape

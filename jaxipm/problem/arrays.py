@@ -1,6 +1,6 @@
 """Turn what a caller passes into real arrays of one precision."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
 
 import jax
@@ -23,6 +23,16 @@ def common_dtype(values: Iterable[Any]) -> np.dtype:
         if hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating) and not getattr(leaf, "weak_type", False)
     ]
     return np.dtype(np.float32 if sizes and max(sizes) <= 4 else np.float64)
+
+
+def common_batch(shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
+    """The batch shape to which the arguments' own broadcast. They are given by name, for the error if there is none."""
+    used = {name: shape for name, shape in shapes.items() if shape}
+    try:
+        return np.broadcast_shapes(*used.values()) if used else ()
+    except ValueError:
+        listed = ", ".join(f"{name} has {shape}" for name, shape in used.items())
+        raise ValueError(f"the batch axes do not broadcast: {listed}") from None
 
 
 def is_sparse(value: Any) -> bool:

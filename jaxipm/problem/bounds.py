@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxipm.problem.arrays import AnyArray, as_real
+from jaxipm.problem.pytrees import pytree
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class Bounds:
     """`lb <= x <= ub`. Each side is a number, an array `(..., n)`, or None for no bound on any variable.

@@ -1,4 +1,4 @@
-"""The form in which the methods see an LP, for one problem or a tile (see `linalg.lanes`).
+"""The form in which the methods see an LP, for one problem or a tile (see `backend.lanes`).
 
     minimise c'x  subject to  A x = b,  G x + s = h,  s >= 0
     with the dual              c - A'y + G'z = 0,      z >= 0
@@ -14,8 +14,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxipm.backend.lanes import largest, total
 from jaxipm.linalg.constants import epsilon
-from jaxipm.linalg.lanes import largest, total
 from jaxipm.linalg.matrix import matrix
 
 # A bound or right-hand side of this size stands for infinity, as in most LP solvers and files.

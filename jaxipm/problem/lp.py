@@ -1,15 +1,17 @@
 """A linear program as the caller states it."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Container, Hashable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from jaxipm.problem.arrays import as_real, common_dtype
+from jaxipm.problem.arrays import as_real, common_batch, common_dtype
 from jaxipm.problem.bounds import Bounds, convert_bounds, split_bounds
 from jaxipm.problem.limits import check_size
+from jaxipm.problem.pytrees import pytree
+
+_NONNEGATIVE = Bounds(0.0, None)
 
 
 class Names(NamedTuple):
@@ -21,7 +23,7 @@ class Names(NamedTuple):
     eq_rows: tuple[str, ...]
 
 
-@jax.tree_util.register_pytree_node_class
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class LP:
     """Minimise (or maximise) `c @ x + offset` subject to `A_ub @ x <= b_ub`, `A_eq @ x == b_eq` and the bounds.
@@ -58,14 +60,13 @@ class LP:
         A_ub, b_ub = _constraints(self.A_ub, self.b_ub, "ub", n, dtype)
         A_eq, b_eq = _constraints(self.A_eq, self.b_eq, "eq", n, dtype)
         check_size(sum(_rows(A) for A in (A_ub, A_eq)), n)
-        default_bounds = _is_zero(bounds.lb) and bounds.ub is None
         self._set(
             c=_vector(self.c, "c", n, dtype),
             A_ub=A_ub,
             b_ub=b_ub,
             A_eq=A_eq,
             b_eq=b_eq,
-            bounds=Bounds(0.0, None) if default_bounds else convert_bounds(bounds, n, dtype),
+            bounds=_NONNEGATIVE if _is_nonnegative(bounds) else convert_bounds(bounds, n, dtype),
             offset=0.0 if _is_zero(self.offset) else as_real(self.offset, "offset", dtype),
             maximize=bool(self.maximize),
         )
@@ -75,22 +76,18 @@ class LP:
         for name, value in fields.items():
             object.__setattr__(self, name, value)
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[bool, bool, bool]]:
-        default_bounds = isinstance(self.bounds, Bounds) and _is_zero(self.bounds.lb) and self.bounds.ub is None
-        default_bounds = default_bounds and getattr(self, "_defaults", (True, True))[0]
-        default_offset = _is_zero(self.offset) and getattr(self, "_defaults", (True, True))[1]
-        optional = (None if default_bounds else self.bounds, None if default_offset else self.offset)
-        children = (self.c, self.A_ub, self.b_ub, self.A_eq, self.b_eq, *optional)
-        return children, (self.maximize, default_bounds, default_offset)
+    def _static(self) -> dict[str, Hashable]:
+        """The defaults are no leaves, unless JAX has put a leaf there that only looks like one, such as an axis 0."""
+        may_be_default = getattr(self, "_defaults", (True, True))
+        static: dict[str, Hashable] = {"maximize": self.maximize, "names": None}
+        if may_be_default[0] and isinstance(self.bounds, Bounds) and _is_nonnegative(self.bounds):
+            static["bounds"] = _NONNEGATIVE
+        if may_be_default[1] and _is_zero(self.offset):
+            static["offset"] = 0.0
+        return static
 
-    @classmethod
-    def tree_unflatten(cls, static: tuple[bool, bool, bool], children: Sequence[Any]) -> "LP":
-        maximize, default_bounds, default_offset = static
-        lp = object.__new__(cls)  # JAX fills pytrees with placeholders, which must not be checked.
-        lp._set(**dict(zip(("c", "A_ub", "b_ub", "A_eq", "b_eq"), children[:5], strict=True)))
-        lp._set(bounds=Bounds(0.0, None) if default_bounds else children[5], maximize=maximize, names=None)
-        lp._set(offset=0.0 if default_offset else children[6], _defaults=(default_bounds, default_offset))
-        return lp
+    def _rebuilt(self, static: Container[str]) -> None:
+        self._set(_defaults=("bounds" in static, "offset" in static))
 
     def __repr__(self) -> str:
         if not getattr(self.c, "shape", ()):
@@ -107,15 +104,15 @@ def batch_shape(lp: LP) -> tuple[int, ...]:
     vectors = {"c": lp.c, "b_ub": lp.b_ub, "b_eq": lp.b_eq, "bounds.lb": lp.bounds.lb, "bounds.ub": lp.bounds.ub}
     shapes = {name: np.shape(vector)[:-1] for name, vector in vectors.items()}
     shapes |= {"A_ub": np.shape(lp.A_ub)[:-2], "A_eq": np.shape(lp.A_eq)[:-2], "offset": np.shape(lp.offset)}
-    try:
-        return np.broadcast_shapes(*shapes.values())
-    except ValueError:
-        listed = ", ".join(f"{name} has {shape}" for name, shape in shapes.items() if shape)
-        raise ValueError(f"the batch axes do not broadcast: {listed}") from None
+    return common_batch(shapes)
 
 
 def _is_zero(value: Any) -> bool:
     return type(value) in (int, float) and value == 0
+
+
+def _is_nonnegative(bounds: Bounds) -> bool:
+    return _is_zero(bounds.lb) and bounds.ub is None
 
 
 def _rows(A: Any) -> int:

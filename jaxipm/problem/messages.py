@@ -2,9 +2,9 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
+from jaxipm.backend.tracing import is_concrete
 from jaxipm.problem.status import Status
 
 USE_FLOAT64 = 'switch on float64 with jax.config.update("jax_enable_x64", True) and pass float64 data'
@@ -27,13 +27,6 @@ _NO_CENTRE = (
     "point satisfies every inequality strictly and the optimal set is bounded. Write implied equalities as equalities, "
     "bound the variables, or use smoothing=0."
 )
-
-
-def is_concrete(value: Any) -> bool:
-    """Whether `value` is an array whose entries can be read."""
-    if isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer):
-        return value.is_fully_addressable or value.is_fully_replicated
-    return isinstance(value, np.ndarray | np.generic)
 
 
 def counts(status: np.ndarray) -> str:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -10,15 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxipm.backend.tracing import is_traced
+from jaxipm.problem.pytrees import pytree
+
 Scalar: TypeAlias = Callable[[Any], Any]
 F = TypeVar("F", bound=Callable[..., Any])
 
 _CLOSED: list[Callable[..., Any]] = []
-
-
-def is_traced(tree: Any) -> bool:
-    """Whether any leaf's value is unknown while tracing."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def checked(value: Any, name: str, wanted: str, holds: Callable[[float], bool]) -> Any:
@@ -45,13 +43,16 @@ def as_float(t: Any) -> Array:
     return jnp.asarray(t, jnp.result_type(t, float))
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class Function:
     """`t -> formula(t, *parameters)` as a pytree, so that one compiled program serves all values of the parameters."""
 
-    formula: Callable[..., Any] = dataclasses.field(metadata={"static": True})
+    formula: Callable[..., Any]
     parameters: tuple[Any, ...] = ()
+
+    def _static(self) -> dict[str, Hashable]:
+        return {"formula": self.formula}
 
     def __call__(self, t: Any) -> Array:
         return self.formula(t, *self.parameters)

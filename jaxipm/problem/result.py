@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxipm.backend.tracing import is_concrete
 from jaxipm.problem import messages
 from jaxipm.problem.form import Data
+from jaxipm.problem.pytrees import pytree
 from jaxipm.problem.status import CENTRE, Status
 from jaxipm.problem.verify import Answer
 
@@ -35,7 +37,7 @@ class Certificate(NamedTuple):
     ray: Array
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """The outcome of a problem or a batch: a pytree with SciPy's fields and signs, behind the batch's axes.
@@ -89,7 +91,7 @@ class Result:
         return getattr(self, name)
 
     def __repr__(self) -> str:
-        if not all(messages.is_concrete(leaf) for leaf in (self.x, self.fun, self.status, self.nit, self._no_centre)):
+        if not all(is_concrete(leaf) for leaf in (self.x, self.fun, self.status, self.nit, self._no_centre)):
             return f"Result(x={self.x!r}, fun={self.fun!r}, status={self.status!r}, ...)"
         return messages.summary(self.message, np.asarray(self.status), np.asarray(self.nit), self.fun, self.x)
 

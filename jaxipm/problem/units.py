@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm.linalg.lanes import kept, largest, loop, total
+from jaxipm.backend.lanes import kept, largest, loop, total
 from jaxipm.problem.form import Problem
 
 # Alternating passes over rows and columns. More change the units by little.

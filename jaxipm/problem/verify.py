@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxipm.backend.lanes import largest, select, total
 from jaxipm.linalg.constants import epsilon
-from jaxipm.linalg.lanes import largest, select, total
 from jaxipm.problem.form import Point, Problem
 from jaxipm.problem.status import RAY, RUNNING, Status
 from jaxipm.problem.units import Units

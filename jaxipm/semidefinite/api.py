@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxipm.driver.batch import with_axes
+from jaxipm.backend.batch import with_axes
 from jaxipm.problem.status import Status
 from jaxipm.semidefinite import damped, operator, stages
 from jaxipm.semidefinite.derivatives import attach

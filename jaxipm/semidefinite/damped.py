@@ -9,15 +9,16 @@ linear complementarity problem". From a strictly feasible start with delta <= ta
 """
 
 import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxipm.api.options import number
+from jaxipm.backend.tracing import is_traced
 from jaxipm.methods.base import Hooks
-from jaxipm.options import number
+from jaxipm.problem.pytrees import pytree, words_and_functions
 from jaxipm.problem.status import RUNNING, Status
 from jaxipm.semidefinite.problem import Answer, Cause, Problem, rounding
 from jaxipm.semidefinite.scaling import Pair, newton, scaled
@@ -30,7 +31,7 @@ LEAST_THETA = 1e-6
 QUADRATIC = 0.25
 
 
-@jax.tree_util.register_pytree_node_class
+@pytree
 @dataclasses.dataclass(frozen=True)
 class DampedNesterovTodd:
     """The path-following method of Achache and Boudiaf for `solve_sdlcp`, with its proven bound on the steps.
@@ -48,6 +49,7 @@ class DampedNesterovTodd:
     theta: Any = 0.5
     tau: Any = 1.0
     step: str = "theory"
+    _static = words_and_functions
 
     def __post_init__(self) -> None:
         if not isinstance(self.step, str) or self.step not in STEPS:
@@ -56,17 +58,8 @@ class DampedNesterovTodd:
             value = number(getattr(self, name), name)
             if value.ndim:
                 raise ValueError(f"{name} must be one number, but has shape {value.shape}")
-            if not isinstance(value, jax.core.Tracer) and not low <= float(value) < high:
+            if not is_traced(value) and not low <= float(value) < high:
                 raise ValueError(f"{name} must lie in [{low:g}, {high:g}), got {float(value):g}")
-
-    def tree_flatten(self) -> tuple[tuple[Any, Any], str]:
-        return (self.theta, self.tau), self.step
-
-    @classmethod
-    def tree_unflatten(cls, step: str, leaves: tuple[Any, Any]) -> Self:
-        method = object.__new__(cls)  # JAX passes placeholders as leaves, which the checks would refuse.
-        vars(method).update(theta=leaves[0], tau=leaves[1], step=step)
-        return method
 
 
 class State(NamedTuple):

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxipm.driver.batch import Plan, over_batch
+from jaxipm.backend.batch import Plan, over_batch
 from jaxipm.linalg.matrix import dot
 from jaxipm.semidefinite import dense
 from jaxipm.semidefinite.stages import cost

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxipm.linalg.lanes import loop
+from jaxipm.backend.lanes import loop
 from jaxipm.methods.base import Hooks
 from jaxipm.problem.status import RUNNING, Status
 from jaxipm.semidefinite import existence

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxipm import options
-from jaxipm.methods.predictor_corrector import PredictorCorrector
+from jaxipm.api import options
+from jaxipm.methods.default.predictor_corrector import PredictorCorrector
 from jaxipm.problem.arrays import as_real, common_dtype
 from jaxipm.problem.limits import MAX_MATRIX_ENTRIES
 from jaxipm.semidefinite import operator

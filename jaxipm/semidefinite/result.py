@@ -2,11 +2,12 @@
 
 import dataclasses
 
-import jax
 import numpy as np
 from jax import Array
 
-from jaxipm.problem.messages import USE_FLOAT64, counts, is_concrete
+from jaxipm.backend.tracing import is_concrete
+from jaxipm.problem.messages import USE_FLOAT64, counts
+from jaxipm.problem.pytrees import pytree
 from jaxipm.problem.status import Status
 from jaxipm.semidefinite.problem import Cause, History
 
@@ -36,7 +37,7 @@ _CAUSES = {
 }
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class SDLCPResult:
     """The outcome of a problem or a batch: a pytree with the batch's axes in front of every field.

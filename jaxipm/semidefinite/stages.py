@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm.driver.batch import Pass, Plan, over_batch
+from jaxipm.backend.batch import Pass, Plan, over_batch
+from jaxipm.backend.lanes import select
+from jaxipm.backend.strategies import Cost
 from jaxipm.driver.loop import empty_history, iterate
-from jaxipm.driver.strategies import Cost
-from jaxipm.linalg.lanes import select
 from jaxipm.methods.base import Hooks
 from jaxipm.semidefinite import damped, predictor_corrector
 from jaxipm.semidefinite.problem import Answer, Cause, History, Problem, first_cause, rounding

@@ -1,4 +1,4 @@
-"""Arithmetic on the small matrices of one problem `(n, n)` or of a tile `(n, n, lanes)`; see `linalg.lanes`."""
+"""Arithmetic on the small matrices of one problem `(n, n)` or of a tile `(n, n, lanes)`; see `backend.lanes`."""
 
 import functools
 import math
@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxipm.linalg.fusion import apart
-from jaxipm.linalg.lanes import CHUNK, add, block, loop, terms
+from jaxipm.backend.fusion import apart
+from jaxipm.backend.lanes import CHUNK, add, block, loop, terms
 from jaxipm.linalg.matrix import dot
 
 # `lowest` raises a matrix to the power 2**SQUARINGS, which leaves an error of about a thousandth of its norm.

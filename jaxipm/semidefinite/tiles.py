@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxipm.backend.fusion import apart
+from jaxipm.backend.lanes import add, block, loop, padded, terms, with_block
 from jaxipm.linalg.constants import epsilon
-from jaxipm.linalg.fusion import apart
-from jaxipm.linalg.lanes import add, block, loop, padded, terms, with_block
 from jaxipm.linalg.matrix import Solve
 from jaxipm.semidefinite.symmetric import (
     constant,

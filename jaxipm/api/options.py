@@ -1,0 +1,98 @@
+"""Checks and defaults for the options of a solve."""
+
+import numbers
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxipm.backend.tracing import is_traced
+from jaxipm.linalg.constants import epsilon
+from jaxipm.methods.base import Method
+from jaxipm.methods.default.predictor_corrector import PredictorCorrector
+from jaxipm.problem.messages import USE_FLOAT64
+from jaxipm.problem.verify import default_tol
+
+SCIPY_METHODS = ("highs", "highs-ds", "highs-ipm", "interior-point", "revised simplex", "simplex")
+# SciPy's options that only steer how its own solvers work, and so change nothing here.
+IGNORED_OPTIONS = ("disp", "presolve")
+
+
+def method_of(method: Any) -> Method:
+    """The method object for `method=`."""
+    if method is None or (isinstance(method, str) and method.lower() in SCIPY_METHODS):
+        return PredictorCorrector()
+    if isinstance(method, Method):
+        return method
+    raise (ValueError if isinstance(method, str) else TypeError)(
+        f"unknown method {method!r}: method must be an LP method object such as jaxipm.PredictorCorrector(), "
+        f"or one of SciPy's names ({', '.join(SCIPY_METHODS)}), which select the default"
+    )
+
+
+def number(value: Any, name: str, *, zero_allowed: bool = False) -> Any:
+    """Check a positive real option. A traced value is checked by the solve instead, as data."""
+    array = value if isinstance(value, jax.Array) else np.asarray(value)
+    if not (jnp.issubdtype(array.dtype, jnp.floating) or jnp.issubdtype(array.dtype, jnp.integer)):
+        raise TypeError(f"{name} must be a real number, got {value!r}")
+    if not is_traced(array):
+        host = np.asarray(array)
+        if not np.all(np.isfinite(host) & (host >= 0 if zero_allowed else host > 0)):
+            raise ValueError(f"{name} must be finite and {'not negative' if zero_allowed else 'positive'}, got {value}")
+    return array
+
+
+def tolerance(tol: Any, dtype: np.dtype, name: str = "tol") -> Any:
+    """The tolerance for this precision, with a warning if it is out of reach."""
+    if tol is None:
+        return default_tol(dtype)
+    value = number(tol, name)
+    if value.ndim:
+        raise ValueError(f"{name} must be one number, but has shape {value.shape}")
+    if not is_traced(value) and float(value) < 4 * epsilon(dtype):
+        advice = "use a larger one" if dtype == np.float64 else USE_FLOAT64
+        warnings.warn(f"{name}={float(value):g} is beyond the reach of {dtype}: {advice}", RuntimeWarning, stacklevel=4)
+    return value
+
+
+def iteration_limit(max_iter: Any, default: int) -> int:
+    """`max_iter` as a Python integer that fits the loop's counter."""
+    if max_iter is None:
+        return min(default, _MOST_STEPS)
+    if isinstance(max_iter, np.ndarray | jax.Array) and max_iter.ndim == 0 and not is_traced(max_iter):
+        max_iter = max_iter.item()
+    if isinstance(max_iter, bool) or not isinstance(max_iter, numbers.Real) or max_iter % 1 != 0:
+        raise TypeError(f"max_iter must be an integer that is not traced, got {max_iter!r}")
+    if max_iter < 0:
+        raise ValueError(f"max_iter must not be negative, got {max_iter}")
+    return min(int(float(max_iter)), _MOST_STEPS)
+
+
+_MOST_STEPS = 2**30
+
+
+def flag(value: Any, name: str) -> bool:
+    """Check an option that is on or off."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+    return bool(value)
+
+
+def from_scipy(options: Any, integrality: Any, tol: Any, max_iter: Any) -> tuple[Any, Any]:
+    """`tol` and `max_iter`, taken from SciPy's `options` where they are given there."""
+    if is_traced(integrality) or (integrality is not None and np.any(integrality)):
+        raise ValueError("integrality must be None or all zeros: jaxipm solves continuous LPs only")
+    if options is None:
+        return tol, max_iter
+    if not isinstance(options, Mapping):
+        raise TypeError(f"options must be a dict, got {options!r}")
+    known = ("maxiter", "tol", *IGNORED_OPTIONS)
+    if unknown := [key for key in options if key not in known]:
+        raise ValueError(f"options has the unknown key {unknown[0]!r}; the known ones are {', '.join(known)}")
+    for name, key, value in (("tol", "tol", tol), ("max_iter", "maxiter", max_iter)):
+        if value is not None and options.get(key) is not None:
+            raise ValueError(f"{name} is given twice: as an argument and as options[{key!r}]")
+    return options.get("tol") if tol is None else tol, options.get("maxiter") if max_iter is None else max_iter

@@ -1,0 +1,106 @@
+"""Check a call, and split it into what is fixed while tracing and what is data."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxipm.api import options
+from jaxipm.backend.tracing import is_traced
+from jaxipm.driver.stages import Inputs, Setup
+from jaxipm.methods.base import Shape
+from jaxipm.methods.default.predictor_corrector import CAREFUL
+from jaxipm.problem.arrays import common_batch, common_dtype
+from jaxipm.problem.form import Data, Point
+from jaxipm.problem.lp import LP, batch_shape
+from jaxipm.problem.result import Result
+from jaxipm.problem.status import CENTRE
+
+_CORE_AXES: Any = Data._make((1, 2, 1, 2, 1, 1, 1))
+
+
+class Call(NamedTuple):
+    """The static part of a call."""
+
+    setup: Setup
+    batch: tuple[int, ...]
+    maximize: bool
+    straight_through: bool
+    may_be_exact: bool  # Whether smoothing can be zero for some problem.
+
+
+def prepare(
+    lp: LP,
+    method: Any = None,
+    *,
+    tol: Any = None,
+    max_iter: int | None = None,
+    smoothing: Any = 0.0,
+    straight_through: bool = False,
+    start: Result | None = None,
+    history: bool = False,
+) -> tuple[Call, Inputs]:
+    """The arguments of `solve`, with every array in the solve's precision and given all of the batch's axes."""
+    if not isinstance(lp, LP):
+        raise TypeError(f"lp must be a jaxipm.LP, got {type(lp).__name__}; linprog takes the arrays themselves")
+    lp = LP(lp.c, lp.A_ub, lp.b_ub, lp.A_eq, lp.b_eq, lp.bounds, lp.offset, lp.maximize)  # JAX rebuilds LPs unchecked.
+    dtype = jax.dtypes.canonicalize_dtype(common_dtype([lp]))
+    nonnegative = isinstance(lp.bounds.lb, float)
+    m_ub, m_eq = (0 if b is None else b.shape[-1] for b in (lp.b_ub, lp.b_eq))
+    A_ub, b_ub = (lp.A_ub, lp.b_ub) if m_ub else (None, None)
+    A_eq, b_eq = (lp.A_eq, lp.b_eq) if m_eq else (None, None)
+    data = Data(lp.c, A_ub, b_ub, A_eq, b_eq, None if nonnegative else lp.bounds.lb, lp.bounds.ub)
+    shape = Shape(m_ub, m_eq, lp.c.shape[-1], (lp.bounds.lb is not None) + (lp.bounds.ub is not None), dtype)
+
+    method = options.method_of(method).prepared(dtype)
+    limit = options.iteration_limit(max_iter, method.default_max_iter(shape))
+    mu = options.number(smoothing, "smoothing", zero_allowed=True)
+    traced = is_traced(mu)
+    may_be_exact = traced or not np.all(np.asarray(mu) > 0)
+    if not isinstance(mu, jax.Array) and mu.ndim == 0 and mu == 0:
+        mu = None
+    stages = method.stages() + (() if mu is None or method.centres else (CAREFUL._replace(goals=(CENTRE,)),))
+    setup = Setup(shape, nonnegative, stages, limit if options.flag(history, "history") else None)
+    point = None if start is None else _warm_start(start, shape, lp.maximize)
+    start_batch = () if point is None else point.x.shape[:-1]
+    batch = common_batch({"the problem": batch_shape(lp), "smoothing": np.shape(mu), "start": start_batch})
+
+    def fit(value: Any, core: int, dtype: Any = dtype) -> Any:
+        if not isinstance(value, jax.Array):
+            with np.errstate(over="ignore"):
+                value = np.asarray(value, dtype)
+        value = value if value.dtype == dtype and not getattr(value, "weak_type", False) else value.astype(dtype)
+        missing = len(batch) + core - value.ndim
+        return value.reshape((1,) * missing + value.shape) if missing else value
+
+    inputs = Inputs(
+        data=jax.tree.map(lambda core, a: None if a is None else fit(a, core), _CORE_AXES, data),
+        offset=fit(lp.offset, 0),
+        method=jax.tree.map(lambda leaf: fit(leaf, np.ndim(leaf), _own_dtype(leaf, dtype)), method),
+        tol=fit(options.tolerance(tol, dtype), 0),
+        max_iter=fit(limit, 0, np.int32),
+        mu=None if mu is None else fit(mu, 0),
+        start=jax.tree.map(lambda v: fit(v, 1), point),
+    )
+    straight_through = options.flag(straight_through, "straight_through") and mu is not None
+    return Call(setup, batch, lp.maximize, straight_through, may_be_exact), inputs
+
+
+def _own_dtype(leaf: Any, dtype: np.dtype) -> np.dtype:
+    """A method's parameter takes the solve's precision only if it is a Python number."""
+    return leaf.dtype if isinstance(leaf, jax.Array) else dtype
+
+
+def _warm_start(start: Any, shape: Shape, maximize: bool) -> Point:
+    """The point of an earlier result, with the signs of a minimisation."""
+    try:
+        fields = [start.x, *(kind.marginals for kind in (start.ineqlin, start.eqlin, start.lower, start.upper))]
+        x, y_ub, y_eq, lower, upper = map(jnp.asarray, fields)
+    except (AttributeError, TypeError, ValueError):
+        raise TypeError(f"start must be the Result of an earlier solve, got {type(start).__name__}") from None
+    found, wanted = x.shape[-1:] + y_ub.shape[-1:] + y_eq.shape[-1:], (shape.n, shape.m_ub, shape.m_eq)
+    if found != wanted:
+        raise ValueError(f"start has {found} variables, inequalities and equalities, but the problem has {wanted}")
+    y = jnp.concatenate([y_ub, y_eq], axis=-1) if shape.m_ub + shape.m_eq else jnp.zeros_like(x[..., :1])
+    return Point(x, *((-v if maximize else v) for v in (y, lower, upper)))

@@ -1,0 +1,71 @@
+"""Requests to XLA's CPU compiler about how to cut a tile's code into kernels. None changes a result."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, cast
+
+import jax
+import numpy as np
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# The attribute behind `one_kernel` is not documented, so it is used only on the releases where it is tested. On
+# others the same code runs a kernel per operation, which can be several times slower.
+ONE_KERNEL = (0, 7) <= jax.__version_info__[:2] <= (0, 12)
+
+
+def _not_inlined(function: Function, static_argnums: Sequence[int] = ()) -> Function:
+    jitted = jax.jit(function, static_argnums=static_argnums)
+    return cast(Function, functools.wraps(function)(lambda *a: set_xla_metadata(jitted(*a), inlineable="false")))
+
+
+@_not_inlined
+def stored(value: Array) -> Array:
+    """A value that is computed once and kept, where XLA would compute it again for each use."""
+    return value
+
+
+def apart(*static_argnums: int) -> Callable[[Function], Function]:
+    """Make a function's arguments and results be stored, and have it traced once per shape.
+
+    Left to itself, XLA copies the computation of one sum into every term of the next.
+
+    On several cores XLA marks large operations to be split among threads. Inside `one_kernel` it ignores that mark,
+    except on the last operation of a called function, where JAX 0.7 to 0.10 then fail to link. XLA never marks a
+    tuple, a parameter or a call, so every function here ends in one: a single result passes through `stored`.
+    """
+
+    def decorate(function: Function) -> Function:
+        @functools.wraps(function)
+        def ending_in_a_call(*arguments: Any) -> Any:
+            return jax.tree.map(stored, function(*arguments))
+
+        return cast(Function, _not_inlined(ending_in_a_call, static_argnums))
+
+    return decorate
+
+
+def one_kernel(function: Callable[..., Any], updated: Sequence[bool]) -> Callable[..., Any]:
+    """Compile a function of arrays, loops and all, into a single kernel.
+
+    It may hold elementwise operations, slices, gathers and loops, but no matrix product, library call or scatter, and
+    no reduction other than those of `backend.lanes`. XLA aborts if a parameter of such a kernel is unused, so each is
+    hidden from constant folding and then read. Those that it has `updated` in place are in use, and a read would make
+    XLA copy them.
+    """
+
+    def reading_all(*arguments: Array) -> tuple[Any, Array]:
+        reads = [_corner(a) for a, used in zip(arguments, updated, strict=True) if a.size and not used]
+        return function(*arguments), functools.reduce(lax.add, reads, lax.full((), 0, np.float32))
+
+    def call(*arguments: Array) -> Any:
+        outputs = jax.jit(reading_all)(*lax.optimization_barrier(arguments))
+        return lax.optimization_barrier(set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false"))[0]
+
+    return call
+
+
+def _corner(array: Array) -> Array:
+    return lax.convert_element_type(lax.reshape(lax.slice(array, [0] * array.ndim, [1] * array.ndim), ()), np.float32)

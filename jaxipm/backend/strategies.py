@@ -1,0 +1,161 @@
+"""How a platform works through a batch: in small tiles on a CPU, and wide on an accelerator."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxipm.backend.fusion import stored
+from jaxipm.backend.lanes import NARROW, WIDE, block, loop, with_block
+from jaxipm.backend.partition import in_kernels
+
+
+class Cost(NamedTuple):
+    """What a strategy needs to know of one problem."""
+
+    order: int  # Of the matrix that is factored.
+    entries: int  # Floats in working memory, roughly.
+    kept: int = 0  # Floats in the outcome, if they are many more.
+    own: int = 0  # Floats in the matrices that it does not share. The driver counts them.
+    lanes: int | None = None  # The width of its tiles, unless its linear algebra is that of `linalg.matrix`.
+    lean: bool = False  # Whether its first pass needs no more than Cholesky's factor.
+
+
+class Strategy(Protocol):
+    def window(self, cost: Cost) -> int:
+        """How many problems are in progress at once, which bounds the working memory."""
+
+    def width(self, cost: Cost, tiled: bool, first: bool, window: int) -> int:
+        """How many problems share one iteration. If the window has fewer, some are repeated."""
+
+    def hurries(self, width: int, window: int) -> bool:
+        """Whether a first pass should cut off its slowest problems, to run them again together."""
+
+    def spread(self, function: Callable[..., Any], cost: Cost, tiled: bool, width: int) -> Callable[..., Any]:
+        """`function` for arguments with a leading axis of that width, or of 1 where they are shared."""
+
+    def compiled(self, function: Callable[..., Any], cost: Cost, tiled: bool, width: int) -> Callable[..., Any]:
+        """The work on a window, as this platform compiles it best."""
+
+    def pick(self, wanted: Array, width: int) -> Array:
+        """`width` positions that start with the wanted ones. The rest are unwanted, or repeats."""
+
+    def put(self, window: Any, positions: Array, rows: Any) -> Any:
+        """`window` with the rows at these positions replaced."""
+
+
+def _lanes_last(a: Array) -> Array:
+    """A stored copy, which is flat so that XLA cannot leave the transposition to each of its readers."""
+    rows = a.reshape(len(a), -1)
+    return stored((stored(rows) if len(a) > 1 else rows).T.ravel()).reshape(*a.shape[1:], len(a))
+
+
+class Tiles:
+    """Small problems go side by side in tiles that fit the cache, each with its own loop. Large ones go one by one.
+
+    Neither makes a batched LAPACK call, two of which can deadlock jaxlib 0.10's thread pool.
+    """
+
+    # Past these sizes, the platform's matrix products and Cholesky beat the tiles' own.
+    LARGEST_ORDER, LARGEST_ENTRIES = 64, 24_000
+    # The lean stage gains from tiles up to these, on at least FULL problems that each have their own matrix.
+    FULL, FULL_ORDER, FULL_ENTRIES = 24, 104, 40_000
+    # Wide tiles are faster until their own matrices overflow the second-level cache, at this many floats each.
+    WIDE_FLOATS = 700
+    # Enough problems that their few stragglers fill a tile, and at most 32 MB of outcomes.
+    WINDOW, WINDOW_FLOATS = 2048, 4_000_000
+    # From this many wide tiles, one more for their slowest problems costs less than waiting for them.
+    HURRIED_TILES = 8
+
+    def _side_by_side(self, cost: Cost, tiled: bool, full: bool) -> bool:
+        order, entries = (self.FULL_ORDER, self.FULL_ENTRIES) if full else (self.LARGEST_ORDER, self.LARGEST_ENTRIES)
+        return tiled and cost.order <= order and cost.entries <= entries
+
+    def window(self, cost: Cost) -> int:
+        return max(min(self.WINDOW, self.WINDOW_FLOATS // max(cost.kept, 1)), NARROW)
+
+    def width(self, cost: Cost, tiled: bool, first: bool, window: int) -> int:
+        full = window >= self.FULL and cost.own > 0 and cost.lean
+        if not (first and window > 1 and self._side_by_side(cost, tiled, full)):
+            return 1
+        if cost.lanes is not None:
+            return min(cost.lanes, window)
+        return WIDE if 2 * window > WIDE and cost.own <= self.WIDE_FLOATS else NARROW
+
+    def hurries(self, width: int, window: int) -> bool:
+        return width >= WIDE and window >= self.HURRIED_TILES * width
+
+    def spread(self, function: Callable[..., Any], cost: Cost, tiled: bool, width: int) -> Callable[..., Any]:
+        def one(*arguments: Any) -> Any:
+            return jax.tree.map(lambda a: a[None], function(*jax.tree.map(lambda a: a[0], arguments)))
+
+        def to_lanes(a: Array) -> Array:
+            a = _lanes_last(a) if len(a) > 1 or width == 1 else jnp.moveaxis(a, 0, -1)
+            return a if a.ndim == 3 else jnp.broadcast_to(a, (*a.shape[:-1], width))  # A shared matrix keeps one lane.
+
+        def tile(*arguments: Any) -> Any:
+            return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), function(*jax.tree.map(to_lanes, arguments)))
+
+        return tile if self._side_by_side(cost, tiled, width > 1) else one
+
+    def compiled(self, function: Callable[..., Any], cost: Cost, tiled: bool, width: int) -> Callable[..., Any]:
+        return in_kernels(function) if self._side_by_side(cost, tiled, width > 1) else function
+
+    def pick(self, wanted: Array, width: int) -> Array:
+        def scan(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            i, found, positions = state
+            keep = block(wanted, [i], [1])
+            return i + 1, found + keep[0].astype(np.uint32), with_block(positions, [found], i[None])
+
+        start: Any = (np.uint32(0), np.uint32(0), jnp.zeros(width, np.uint32))
+        return lax.while_loop(lambda state: (state[0] < len(wanted)) & (state[1] < width), scan, start)[2]
+
+    def put(self, window: Any, positions: Array, rows: Any) -> Any:
+        def put_one(k: Any, window: Any) -> Any:
+            at = block(positions, [k], [1])[0]
+            return jax.tree.map(lambda old, new: with_block(old, [at], block(new, [k], [1])), window, rows)
+
+        return loop(0, len(positions), put_one, window)
+
+
+class Wide:
+    """The whole window steps at once under `vmap`, so that an iteration is a few large kernels."""
+
+    # At most 1 GB for each matrix-sized array in float64, and enough problems to fill a GPU.
+    WINDOW, WINDOW_FLOATS = 1 << 17, 1 << 27
+    # Stragglers are gathered into batches this many times smaller than the window.
+    STRAGGLER_SHARE = 8
+
+    def window(self, cost: Cost) -> int:
+        return max(min(self.WINDOW, self.WINDOW_FLOATS // (cost.entries + cost.kept)), 1)
+
+    def width(self, cost: Cost, tiled: bool, first: bool, window: int) -> int:
+        return window if first else -(-window // self.STRAGGLER_SHARE)
+
+    def hurries(self, width: int, window: int) -> bool:
+        return False
+
+    def spread(self, function: Callable[..., Any], cost: Cost, tiled: bool, width: int) -> Callable[..., Any]:
+        def wide(*arguments: Any) -> Any:
+            axes = jax.tree.map(lambda a: 0 if len(a) == width else None, arguments)
+            return jax.vmap(function, axes, axis_size=width)(
+                *jax.tree.map(lambda a: a if len(a) == width else a[0], arguments)
+            )
+
+        return wide
+
+    def compiled(self, function: Callable[..., Any], cost: Cost, tiled: bool, width: int) -> Callable[..., Any]:
+        return function
+
+    def pick(self, wanted: Array, width: int) -> Array:
+        return jnp.argsort(~wanted)[:width].astype(np.uint32)
+
+    def put(self, window: Any, positions: Array, rows: Any) -> Any:
+        return jax.tree.map(lambda old, new: old.at[positions].set(new, unique_indices=True), window, rows)
+
+
+CPU: Strategy = Tiles()
+ACCELERATOR: Strategy = Wide()

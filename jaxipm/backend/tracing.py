@@ -1,0 +1,25 @@
+"""What JAX knows about a value, and its settings. Tested on JAX 0.7.2, 0.10 and 0.12."""
+
+import importlib
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+
+import jax
+import numpy as np
+
+# Before JAX 0.8 this context manager was experimental.
+enable_x64: Callable[[bool], AbstractContextManager[None]] = importlib.import_module(
+    "jax" if hasattr(jax, "enable_x64") else "jax.experimental"
+).enable_x64
+
+
+def is_traced(tree: object) -> bool:
+    """Whether any leaf's value is unknown while tracing. JAX has no public test but that of the class."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_concrete(value: object) -> bool:
+    """Whether `value` is an array whose entries can be read in this process."""
+    if isinstance(value, jax.Array) and not is_traced(value):
+        return value.is_fully_addressable or value.is_fully_replicated
+    return isinstance(value, np.ndarray | np.generic)

@@ -1,0 +1,35 @@
+"""The default method."""
+
+import dataclasses
+from typing import ClassVar
+
+from jaxipm.methods.base import Method, Shape, Stage
+from jaxipm.methods.default import careful, lean
+from jaxipm.problem.pytrees import pytree
+from jaxipm.problem.status import CENTRE, RAY, RUNNING
+
+LEAN = Stage(lean.hooks, max_iter=lean.MAX_ITER, tiled=True, screens=True)
+CAREFUL = Stage(careful.hooks, (RUNNING, RAY, CENTRE), careful.ATTEMPTS, careful.MAX_ITER, tiled=True)
+
+
+@pytree
+@dataclasses.dataclass(frozen=True)
+class PredictorCorrector(Method):
+    """Mehrotra's predictor-corrector, in two stages. It is the default, and the fastest method here.
+
+    A lean stage solves the easy problems. What it leaves undecided is gathered and given to a careful one, which works
+    on the homogeneous self-dual form and can prove a problem infeasible or unbounded. `nit` counts the steps of both.
+
+    >>> import jaxipm
+    >>> result = jaxipm.linprog([-1, -2], A_ub=[[1, 1]], b_ub=[4], method=jaxipm.PredictorCorrector())
+    >>> print(f"{result.fun:.6f}")
+    -8.000000
+    """
+
+    centres: ClassVar[bool] = True
+
+    def stages(self) -> tuple[Stage, ...]:
+        return LEAN, CAREFUL
+
+    def default_max_iter(self, shape: Shape) -> int:
+        return 500

@@ -1,0 +1,114 @@
+"""The feasible full-Newton method.
+
+B. P. Silalahi, "Sharper analysis of upper bound for the iteration complexity of an interior-point method using
+primal-dual full-Newton step algorithm", 2014.
+"""
+
+import dataclasses
+import math
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxipm.methods.papers import following
+from jaxipm.methods.papers.any_lp import PaperMethod
+from jaxipm.methods.papers.following import Row, State, Walk
+from jaxipm.methods.papers.standard import Aim, Form, Iterate, norm
+from jaxipm.problem.parameters import positive
+from jaxipm.problem.pytrees import pytree
+
+# Theorem 3.1 has theta = 1/sqrt(n + 1) and this tau, for every n.
+TAU = 1 / math.sqrt(2)
+# Theorems 3.3 and 3.2 have theta = 1/sqrt(n) from these n on, with tau in [0.7433, 0.8245] and in [0.6687, 0.6773].
+WIDE_N, WIDE_TAU = 6, 0.8
+NARROW_N, NARROW_TAU = 47, 0.675
+# A theta that was computed as 1/sqrt(n + 1) in another precision still counts as that value.
+ROUNDING = 1e-6
+
+
+def _proved(n: Any, theta: Any, tau: Any) -> Any:
+    """Whether a full step from delta <= tau, and then an update, are sure to leave delta <= tau."""
+    return (tau < 1) & ((1 - theta) * tau**4 / 2 <= (tau**2 - n * theta**2 / (4 * (1 - theta))) * (1 - tau**4))
+
+
+@pytree
+@dataclasses.dataclass(frozen=True)
+class FullNewton(PaperMethod):
+    """Silalahi's feasible method, which takes one full Newton step for each small update of mu.
+
+    With `v = sqrt(x s / mu)`, it keeps `delta = |1/v - v| / 2` at most tau:
+
+        while n mu >= eps:
+            mu = (1 - theta) mu
+            take the full step with  A dx = 0,  A'dy + ds = 0,  s dx + x ds = mu - x s
+
+    One centring step comes first if the first update would take delta past tau.
+
+    Args:
+        theta: The share by which mu falls. By default the largest that is proved: `1/sqrt(n)` for n >= 6, and
+            `1/sqrt(n + 1)` below that or if the given tau needs it.
+        tau: The largest delta that a start may have. By default `1/sqrt(2)` with `theta <= 1/sqrt(n + 1)`; with a
+            larger theta, 0.8 for n >= 6 and 0.675 for n >= 47.
+
+    >>> import jaxipm
+    >>> print(f"{jaxipm.linprog([-1, -2], A_ub=[[1, 1]], b_ub=[4], method=jaxipm.FullNewton()).fun:.5f}")
+    -8.00000
+    """
+
+    theta: Any = None
+    tau: Any = None
+    feasible: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        self._set(theta=None if self.theta is None else following.share(self.theta))
+        self._set(tau=None if self.tau is None else positive(self.tau, "tau"))
+
+    def _parameters(self, n: Array) -> tuple[Array, Array]:
+        small, large = 1 / jnp.sqrt(n + 1), 1 / jnp.sqrt(n)
+        if self.theta is None:
+            theta = jnp.where(n >= WIDE_N if self.tau is None else _proved(n, large, self.tau), large, small)
+        else:
+            theta = jnp.asarray(self.theta, n.dtype)
+        first_theorem = (n < WIDE_N) | (theta <= small * (1 + ROUNDING))
+        tau = jnp.where(first_theorem, TAU, jnp.where(n < NARROW_N, WIDE_TAU, NARROW_TAU))
+        return theta, jnp.asarray(tau if self.tau is None else self.tau, n.dtype)
+
+    def walk(self, form: Form, at: Iterate, mu: Array | None, eps: Array) -> Walk:
+        n, (theta, tau) = form.n, self._parameters(form.n)
+        mu = form.gap(at) / n if mu is None else mu
+
+        def delta(at: Iterate, mu: Array) -> Array:
+            v = form.v(at, mu)
+            return norm(1 / v - v) / 2
+
+        centre_first = delta(at, (1 - theta) * mu) > tau
+
+        def step(state: State) -> State:
+            at, update = state.at, ~(centre_first & (state.row.step == 0))
+            mu = jnp.where(update, (1 - theta) * state.mu, state.mu)
+            (d,) = form.newton(at, [Aim(mu - at.x * at.s)])
+            row, at = Row(mu, jnp.ones_like(mu), delta(at, mu)), at.moved(1, d)
+            status = following.status_of(n * mu < eps, at.interior)
+            return State(at, mu, state.outer + update.astype(state.outer.dtype), delta(at, mu), row, status)
+
+        valid = following.is_share(theta) & (delta(at, mu) <= tau)
+        return Walk(following.first_state(at, mu, delta(at, mu), (n * mu < eps) & (form.gap(at) < eps), valid), step)
+
+    def pace(self, n: int) -> float:
+        return 1 / following.known(self.theta, 1 / math.sqrt(n + 1))
+
+    def iteration_bound(self, n: int, eps: float = 1e-6, mu: float = 1.0) -> int:
+        """The proved limit `ceil(log(n mu / eps) / theta)` on the updates, for n variables and a start at this mu.
+
+        Each update takes one Newton step, and the centring step at the start may add one. Raises ValueError for a
+        theta and tau that the proof does not cover.
+
+        >>> FullNewton().iteration_bound(6, eps=1e-6, mu=1.5)
+        40
+        """
+        following.bound_arguments(self, n, eps=eps, mu=mu)
+        theta, tau = map(float, self._parameters(jnp.asarray(float(n))))
+        if not _proved(n, theta, tau):
+            raise ValueError(f"no bound is proved for theta={theta:.4g} and tau={tau:.4g} with n={n}")
+        return following.updates(n * mu, eps, theta)

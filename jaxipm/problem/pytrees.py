@@ -1,0 +1,47 @@
+"""The one way in which a class becomes a pytree."""
+
+import dataclasses
+from collections.abc import Hashable, Iterable
+from typing import Any, TypeVar
+
+import jax
+
+T = TypeVar("T")
+
+
+def pytree(cls: type[T]) -> type[T]:
+    """Register a frozen dataclass.
+
+    Its fields are children, except those that an optional method `_static()` returns, by name with the hashable value
+    that they are to have. JAX rebuilds pytrees around placeholders, so no constructor runs and nothing is checked. A
+    rebuilt object learns which fields were static if it has a method `_rebuilt(names)`.
+    """
+    names = [field.name for field in dataclasses.fields(cls)]  # type: ignore[arg-type]
+
+    def flatten(node: Any) -> tuple[list[object], tuple[tuple[str, Hashable], ...]]:
+        static = node._static() if hasattr(node, "_static") else {}
+        return [getattr(node, name) for name in names if name not in static], tuple(static.items())
+
+    def flatten_with_keys(node: T) -> tuple[list[tuple[jax.tree_util.GetAttrKey, object]], Hashable]:
+        children, static = flatten(node)
+        keys = [jax.tree_util.GetAttrKey(name) for name in names if name not in dict(static)]
+        return list(zip(keys, children, strict=True)), static
+
+    def unflatten(static: Any, children: Iterable[object]) -> T:
+        node, fixed = object.__new__(cls), dict(static)
+        vars(node).update(zip([name for name in names if name not in fixed], children, strict=True), **fixed)
+        if hasattr(node, "_rebuilt"):
+            node._rebuilt(fixed.keys())
+        return node
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+    return cls
+
+
+def words_and_functions(node: object) -> dict[str, Hashable]:
+    """A `_static` for methods: their strings and bare functions, where their numbers may be traced."""
+    return {
+        name: value
+        for name, value in sorted(vars(node).items())
+        if isinstance(value, str) or (callable(value) and jax.tree_util.all_leaves([value]))
+    }

@@ -1,0 +1,120 @@
+"""A matrix, or a batch of them, given by the entries that may be non-zero."""
+
+import dataclasses
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxipm.backend.tracing import is_traced
+from jaxipm.linalg.pattern import Pattern
+from jaxipm.problem.arrays import AnyArray, as_real, common_dtype
+from jaxipm.problem.limits import check_size
+from jaxipm.problem.pytrees import pytree
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, init=False)
+class Sparse:
+    """A matrix for `A_ub` or `A_eq`, or a batch of them with one pattern. Repeated positions are summed.
+
+    Args:
+        values: `(..., nnz)`. It may be traced, mapped and differentiated, and is this pytree's only leaf.
+        rows: The row of each value: integers that are not traced.
+        columns: Likewise its column.
+        shape: `(m, n)`, without the batch's axes.
+
+    >>> print(Sparse([1.0, 2.0, 3.0], [0, 1, 1], [0, 2, 2], (2, 3)).todense())
+    [[1. 0. 0.]
+     [0. 0. 5.]]
+    """
+
+    values: AnyArray
+    _pattern: Pattern
+
+    def __init__(
+        self,
+        values: ArrayLike | Sequence[Any],
+        rows: ArrayLike | Sequence[int],
+        columns: ArrayLike | Sequence[int],
+        shape: tuple[int, int],
+    ) -> None:
+        m, n = _sides(shape)
+        pattern = Pattern(_indices(rows, "rows", m), _indices(columns, "columns", n), (m, n))
+        if len(pattern.rows) != len(pattern.columns):
+            raise ValueError(f"rows has {len(pattern.rows)} entries, but columns has {len(pattern.columns)}")
+        if isinstance(values, list | tuple) or not hasattr(values, "dtype"):
+            array = as_real(values, "values", common_dtype([values]))
+        else:  # Integers stay integers, and so follow the precision of the rest of the problem.
+            floats = as_real(values, "values", common_dtype([values]))
+            array = values if isinstance(values, np.ndarray | jax.Array) and values.dtype.kind in "iub" else floats
+        if array.shape[-1:] != (pattern.size,):
+            raise ValueError(f"values must have shape (..., {pattern.size}), one per position, but has {array.shape}")
+        vars(self).update(values=array, _pattern=pattern)
+
+    @classmethod
+    def _on(cls, pattern: Pattern, values: AnyArray) -> "Sparse":
+        """The matrix with a pattern that is already checked."""
+        matrix = object.__new__(cls)
+        vars(matrix).update(values=values, _pattern=pattern)
+        return matrix
+
+    def _static(self) -> dict[str, Hashable]:
+        return {"_pattern": self._pattern}
+
+    @property
+    def rows(self) -> np.ndarray:
+        """The row of each value."""
+        return self._pattern.rows
+
+    @property
+    def columns(self) -> np.ndarray:
+        """The column of each value."""
+        return self._pattern.columns
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """`(m, n)`, without the batch's axes."""
+        return self._pattern.shape
+
+    def todense(self) -> AnyArray:
+        """The array `(..., m, n)`: a JAX array if the values are one, else NumPy's."""
+        check_size(*self.shape, "the dense form of this matrix")
+        shape = (*self.values.shape[:-1], *self.shape)
+        positions: Any = (..., self.rows, self.columns)
+        if isinstance(self.values, jax.Array):
+            return jnp.zeros(shape, self.values.dtype).at[positions].add(self.values)
+        dense = np.zeros(shape, self.values.dtype)
+        np.add.at(dense, positions, self.values)
+        return dense
+
+    def __repr__(self) -> str:
+        batch = getattr(self.values, "shape", ())[:-1]
+        m, n = self.shape
+        return f"Sparse({m} by {n}, {self._pattern.size} entries{f', batch {batch}' if batch else ''})"
+
+
+def _sides(shape: Any) -> tuple[int, int]:
+    sides = np.asarray(shape if isinstance(shape, tuple | list) and not is_traced(shape) else ())
+    if sides.shape != (2,) or sides.dtype.kind not in "iu" or sides.min() < 0:
+        raise ValueError(f"shape must be two integers (m, n) that are not negative, without batch axes; got {shape!r}")
+    return int(sides[0]), int(sides[1])
+
+
+def _indices(index: Any, name: str, size: int) -> np.ndarray:
+    if is_traced(index):
+        raise TypeError(
+            f"{name} is traced, but a pattern must be known while tracing: make it with NumPy, or outside jit and vmap"
+        )
+    array = np.asarray(index)
+    if array.ndim != 1:
+        raise ValueError(f"{name} must have one axis, since a batch shares its pattern, but has shape {array.shape}")
+    if array.size and array.dtype.kind not in "iu":
+        raise TypeError(f"{name} must hold integers, but has dtype {array.dtype}")
+    outside = np.flatnonzero((array < 0) | (array >= size))
+    if outside.size:
+        raise ValueError(f"{name}[{outside[0]}] is {array[outside[0]]}, which is out of range for {size} {name}")
+    return array
