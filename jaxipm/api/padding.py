@@ -62,7 +62,7 @@ def _lengths(result: Result, size: Size) -> Result:
     return lengths._with(
         x=n,
         certificate=Certificate(**kinds, ray=n),  # type: ignore[arg-type]
-        history=None if result.history is None else lengths.history._replace(x=n),
+        history=None if lengths.history is None else lengths.history._replace(x=n),
         **{name: Constraints(length, length) for name, length in kinds.items()},  # type: ignore[arg-type]
     )
 

@@ -1,7 +1,8 @@
 """What a solve returns."""
 
 import dataclasses
-from typing import Any, NamedTuple, Self
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, SupportsIndex, overload
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +12,27 @@ from jax import Array
 from jaxipm.backend.tracing import is_concrete
 from jaxipm.problem import messages
 from jaxipm.problem.form import Data
+from jaxipm.problem.indexing import Index, part_of
 from jaxipm.problem.pytrees import pytree
 from jaxipm.problem.status import CENTRE, Status
 from jaxipm.problem.verify import Answer
+
+if TYPE_CHECKING:
+    from jaxipm.methods.base import History
+
+_KEYS = (
+    *("x", "fun", "status", "success", "message", "nit", "slack", "con"),
+    *("ineqlin", "eqlin", "lower", "upper", "certificate", "history"),
+)
+
+
+def _item(fields: "Constraints | Certificate", key: str | SupportsIndex | slice) -> Any:
+    """A field of a named tuple, by name as in SciPy or by position."""
+    if not isinstance(key, str):
+        return tuple(fields)[key]
+    if key not in fields:
+        raise KeyError(key)
+    return getattr(fields, key)
 
 
 class Constraints(NamedTuple):
@@ -21,6 +40,16 @@ class Constraints(NamedTuple):
 
     marginals: Array
     residual: Array
+
+    def __getitem__(self, key: str | SupportsIndex | slice) -> Any:
+        return _item(self, key)
+
+    def __contains__(self, name: object) -> bool:
+        return isinstance(name, str) and name in self._fields
+
+    def keys(self) -> tuple[str, ...]:
+        """The names of the fields."""
+        return self._fields
 
 
 class Certificate(NamedTuple):
@@ -36,11 +65,23 @@ class Certificate(NamedTuple):
     upper: Array
     ray: Array
 
+    def __getitem__(self, key: str | SupportsIndex | slice) -> Any:
+        return _item(self, key)
+
+    def __contains__(self, name: object) -> bool:
+        return isinstance(name, str) and name in self._fields
+
+    def keys(self) -> tuple[str, ...]:
+        """The names of the fields."""
+        return self._fields
+
 
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """The outcome of a problem or a batch: a pytree with SciPy's fields and signs, behind the batch's axes.
+
+    A name indexes the fields, as in SciPy. An integer, a slice, a mask or an array of positions indexes the batch.
 
     >>> import jaxipm
     >>> result = jaxipm.linprog([1, 2], A_ub=[[-1, -1]], b_ub=[-3])
@@ -57,8 +98,10 @@ class Result:
     lower: Constraints
     upper: Constraints
     certificate: Certificate
-    history: Any
-    _no_centre: Array
+    history: "History | None"
+    _no_centre: Array  # Whether the problem has an optimum, but no central point was found.
+    _conflict: Array  # For INFEASIBLE, the error of the answer that proved it. Otherwise 0.
+    _no_vertex: Array  # Whether the problem has an optimum, but no vertex passed the checks.
 
     @property
     def success(self) -> Array:
@@ -80,23 +123,47 @@ class Result:
         """What happened and what to try. It needs concrete values, so read it outside `jit`."""
         return messages.describe(self.status, self._no_centre, self.x.dtype)
 
-    def __getitem__(self, name: str) -> Any:
-        """A field by name, as in SciPy."""
-        if not isinstance(name, str):
-            raise TypeError(
-                "a Result is indexed by field name; for part of a batch use jax.tree.map(lambda a: a[i], ...)"
-            )
-        if name.startswith("_") or not hasattr(self, name):
-            raise KeyError(name)
-        return getattr(self, name)
+    def keys(self) -> tuple[str, ...]:
+        """The names of the fields."""
+        return _KEYS
+
+    def __contains__(self, name: object) -> bool:
+        return isinstance(name, str) and name in _KEYS
+
+    @overload
+    def __getitem__(self, key: str) -> Any: ...
+
+    @overload
+    def __getitem__(self, key: Index) -> Self: ...
+
+    def __getitem__(self, key: str | Index) -> Any:
+        """A field by name, or part of the batch."""
+        if not isinstance(key, str):
+            return part_of(self, np.shape(self.status), key)
+        if key not in self:
+            raise KeyError(key)
+        return getattr(self, key)
+
+    def __iter__(self) -> Iterator[Self]:
+        """The results along the batch's first axis."""
+        if not np.ndim(self.status):
+            raise TypeError("this result holds one problem, not a batch to iterate over; keys() names its fields")
+        return (self[k] for k in range(len(self.status)))
 
     def __repr__(self) -> str:
         if not all(is_concrete(leaf) for leaf in (self.x, self.fun, self.status, self.nit, self._no_centre)):
             return f"Result(x={self.x!r}, fun={self.fun!r}, status={self.status!r}, ...)"
         return messages.summary(self.message, np.asarray(self.status), np.asarray(self.nit), self.fun, self.x)
 
-    def _with(self, **fields: Any) -> Self:
-        return dataclasses.replace(self, **fields)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickles of the first release lack the last two fields."""
+        vars(self).update(state)
+        if "_conflict" not in state:
+            zeros_like = jnp.zeros_like if isinstance(self.fun, jax.Array) else np.zeros_like
+            vars(self).update(_conflict=zeros_like(self.fun), _no_vertex=zeros_like(self._no_centre))
+
+    def _with(self, **fields: object) -> Self:
+        return dataclasses.replace(self, **fields)  # type: ignore[arg-type]
 
 
 def present(data: Data, nonnegative: bool, answer: Answer, exhausted: Array) -> Result:
@@ -105,25 +172,25 @@ def present(data: Data, nonnegative: bool, answer: Answer, exhausted: Array) -> 
     status = jnp.where(answer.status < 0, undecided, answer.status)
     infeasible, unbounded = status == Status.INFEASIBLE.value, status == Status.UNBOUNDED.value
     has_point = (answer.status < 0) | (status == Status.OPTIMAL.value)
-    (x, y, lower, upper), activity = jax.tree.map(
-        lambda v: jnp.where(has_point, v, jnp.nan), (answer.point, answer.activity)
-    )
-    fun = jnp.where(
-        has_point, answer.objective, jnp.where(infeasible, jnp.inf, jnp.where(unbounded, -jnp.inf, jnp.nan))
-    )
-    b_ub, b_eq = (jnp.zeros(0, x.dtype) if b is None else b for b in (data.b_ub, data.b_eq))
+    point, activity = jax.tree.map(lambda v: jnp.where(has_point, v, jnp.nan), (answer.point, answer.activity))
+    without_point = jnp.where(infeasible, jnp.inf, jnp.where(unbounded, -jnp.inf, jnp.nan))
+    b_ub, b_eq = (jnp.zeros(0, activity.dtype) if b is None else b for b in (data.b_ub, data.b_eq))
     ub, eq = slice(len(b_ub)), slice(len(b_ub), len(b_ub) + len(b_eq))
-    proof = [jnp.where(infeasible, v, 0) for v in answer.point[1:]]
+    no_lower_bound = 0 if nonnegative else -jnp.inf
+    proof = jax.tree.map(lambda v: jnp.where(infeasible, v, 0), answer.point)
+    ray = jnp.where(unbounded, answer.ray, 0)
     return Result(
-        x=x,
-        fun=fun,
+        x=point.x,
+        fun=jnp.where(has_point, answer.objective, without_point),
         status=status,
         nit=jnp.zeros_like(status),
-        ineqlin=Constraints(y[ub], b_ub - activity[ub]),
-        eqlin=Constraints(y[eq], b_eq - activity[eq]),
-        lower=Constraints(lower, x - ((0 if nonnegative else -jnp.inf) if data.lb is None else data.lb)),
-        upper=Constraints(upper, (jnp.inf if data.ub is None else data.ub) - x),
-        certificate=Certificate(proof[0][ub], proof[0][eq], proof[1], proof[2], jnp.where(unbounded, answer.ray, 0)),
+        ineqlin=Constraints(point.y[ub], b_ub - activity[ub]),
+        eqlin=Constraints(point.y[eq], b_eq - activity[eq]),
+        lower=Constraints(point.lower, point.x - (no_lower_bound if data.lb is None else data.lb)),
+        upper=Constraints(point.upper, (jnp.inf if data.ub is None else data.ub) - point.x),
+        certificate=Certificate(proof.y[ub], proof.y[eq], proof.lower, proof.upper, ray),
         history=None,
         _no_centre=answer.status == CENTRE,
+        _conflict=jnp.where(infeasible, answer.error, 0),
+        _no_vertex=jnp.zeros_like(infeasible),
     )
