@@ -15,8 +15,9 @@ import pytest
 
 import jaxipm
 from benchmarks import workloads
-from jaxipm.backend import fusion, partition, strategies
-from tests.problems import references, small_integer
+from jaxipm.backend import fusion, partition, platforms, strategies
+from jaxipm.backend.tracing import enable_x64
+from tests.problems import references, small_integer, x64_off
 
 ROOT = Path(__file__).parent.parent
 
@@ -51,6 +52,52 @@ def test_the_accelerator_is_traced_only_when_a_program_is_lowered_for_it(monkeyp
     both = jax.export.export(solve, platforms=["cpu", "cuda"])(problems)
     assert windows
     np.testing.assert_allclose(both.call(problems), references(problems)[1], atol=1e-7)
+
+
+def test_a_solve_in_float64_inside_a_float32_program_lowers_for_cuda():
+    problems = workloads.make("dense3", 5)
+
+    def objectives(c):
+        with enable_x64(True):
+            return jaxipm.linprog(**problems | {"c": c.astype(np.float64)}).fun.astype(np.float32)
+
+    with x64_off():
+        text = jax.export.export(jax.jit(objectives), platforms=["cuda"])(np.float32(problems["c"])).mlir_module()
+    assert "tensor<5x3x3xf64>" in text or "tensor<3x3x5xf64>" in text
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("numpy_rank_promotion", "warn"), ("numpy_dtype_promotion", "strict"), ("default_matmul_precision", "bfloat16")],
+)
+def test_the_accelerator_is_traced_under_the_callers_settings(name, value):
+    seen = []
+
+    def accelerator(v):
+        seen.append(getattr(jax.config, f"jax_{name}"))
+        return v
+
+    def function(v):
+        with getattr(jax, name)(value):
+            return platforms.by_platform(lambda v: v, accelerator, v)
+
+    jax.export.export(jax.jit(function), platforms=["cuda"])(np.ones(2))
+    assert seen == [value]
+
+
+@pytest.mark.skipif(not fusion.ONE_KERNEL, reason="this JAX runs a kernel per operation")
+def test_a_call_that_is_to_be_inlined_is_cut_too(monkeypatch):
+    monkeypatch.setattr(partition, "LARGEST", 4)
+    chain = jax.jit(lambda v: functools.reduce(lambda v, _: jax.lax.sin(v), range(12), v), inline=True)
+    assert str(jax.make_jaxpr(partition.in_kernels(chain))(np.ones(2))).count("reading_all") >= 3
+
+
+def test_an_untested_jax_is_told_once_of_the_slower_path(monkeypatch):
+    monkeypatch.setattr(fusion, "ONE_KERNEL", False)
+    fusion.warn_of_slower_path.cache_clear()
+    with pytest.warns(RuntimeWarning, match="slower path") as caught:
+        assert [partition.in_kernels(jax.lax.neg)(k) for k in (1.0, 2.0)] == [-1, -2]
+    assert len(caught) == 1
 
 
 @pytest.mark.parametrize("name", ["dense20", "dense100"])

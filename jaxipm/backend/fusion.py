@@ -1,6 +1,11 @@
-"""Requests to XLA's CPU compiler about how to cut a tile's code into kernels. None changes a result."""
+"""Requests to XLA's CPU compiler about how to cut a tile's code into kernels. None changes a result.
+
+They rest on two attributes that XLA does not document, `inlineable` and `xla_cpu_small_call`. Tested on JAX 0.7.2, 0.10
+and 0.12.
+"""
 
 import functools
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
@@ -10,10 +15,24 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Output = TypeVar("Output")
 
 # The attribute behind `one_kernel` is not documented, so it is used only on the releases where it is tested. On
 # others the same code runs a kernel per operation, which can be several times slower.
-ONE_KERNEL = (0, 7) <= jax.__version_info__[:2] <= (0, 12)
+NEWEST_TESTED = (0, 12)
+ONE_KERNEL = jax.__version_info__[:2] <= NEWEST_TESTED
+
+
+@functools.cache
+def warn_of_slower_path() -> None:
+    """Say, once in a process, that `one_kernel` is not in use."""
+    newest = ".".join(map(str, NEWEST_TESTED))
+    warnings.warn(
+        f"jaxipm is tested up to JAX {newest}. On JAX {jax.__version__} it takes a slower path on the CPU, with the "
+        f'same answers. For full speed, upgrade jaxipm or install "jax=={newest}.*".',
+        RuntimeWarning,
+        stacklevel=2,
+    )
 
 
 def _not_inlined(function: Function, static_argnums: Sequence[int] = ()) -> Function:
@@ -47,7 +66,7 @@ def apart(*static_argnums: int) -> Callable[[Function], Function]:
     return decorate
 
 
-def one_kernel(function: Callable[..., Any], updated: Sequence[bool]) -> Callable[..., Any]:
+def one_kernel(function: Callable[..., Output], updated: Sequence[bool]) -> Callable[..., Output]:
     """Compile a function of arrays, loops and all, into a single kernel.
 
     It may hold elementwise operations, slices, gathers and loops, but no matrix product, library call or scatter, and
@@ -56,16 +75,19 @@ def one_kernel(function: Callable[..., Any], updated: Sequence[bool]) -> Callabl
     XLA copy them.
     """
 
-    def reading_all(*arguments: Array) -> tuple[Any, Array]:
+    def reading_all(*arguments: Array) -> tuple[Output, Array]:
         reads = [_corner(a) for a, used in zip(arguments, updated, strict=True) if a.size and not used]
         return function(*arguments), functools.reduce(lax.add, reads, lax.full((), 0, np.float32))
 
-    def call(*arguments: Array) -> Any:
+    def call(*arguments: Array) -> Output:
         outputs = jax.jit(reading_all)(*lax.optimization_barrier(arguments))
-        return lax.optimization_barrier(set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false"))[0]
+        marked = set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+        results, _ = lax.optimization_barrier(marked)
+        return results
 
     return call
 
 
 def _corner(array: Array) -> Array:
-    return lax.convert_element_type(lax.reshape(lax.slice(array, [0] * array.ndim, [1] * array.ndim), ()), np.float32)
+    first = lax.slice(array, [0] * array.ndim, [1] * array.ndim)
+    return lax.convert_element_type(lax.reshape(first, ()), np.float32)

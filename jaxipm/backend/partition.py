@@ -4,77 +4,87 @@ XLA dispatches a kernel per operation, which costs more than a tile's arithmetic
 time to compile one grows faster than its size. So the function is traced and cut: an outermost loop that is too large
 stays outside, and each run of other operations, in it or around it, becomes one kernel. Inner loops are never cut,
 since their steps can be as short as a dispatch.
+
+This reads the parameters of JAX's `while` primitive, which are not documented. Tested on 0.7.2, 0.10 and 0.12.
 """
 
 import dataclasses
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
-from jax import lax
-from jax.extend.core import JaxprEqn, Literal
+from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
 from jax.extend.core.primitives import dynamic_update_slice_p, while_p
 
-from jaxipm.backend import fusion
+from jaxipm.backend import fusion, jaxprs
+from jaxipm.backend.jaxprs import Atom, size, variables
 
-# The most operations, as traced, in one kernel, and in a constant that each kernel makes for itself so as to fold it.
-LARGEST, LARGEST_CONSTANT = 1200, 8
+Output = TypeVar("Output")
+
+# The most operations, as traced, in one kernel. More slows `benchmarks.costs --only first_call`, and fewer slows
+# `benchmarks.throughput dense5`.
+LARGEST = 1200
+# The most operations in a constant that each kernel makes for itself, so as to fold it. The same benchmarks show it.
+LARGEST_CONSTANT = 8
 
 
 class _Piece(NamedTuple):
     eqns: list[JaxprEqn]
-    results: list[Any]
+    results: list[Atom]
 
 
-def in_kernels(function: Callable[..., Any]) -> Callable[..., Any]:
+def in_kernels(function: Callable[..., Output]) -> Callable[..., Output]:
     """`function`, compiled in this way. It may use only what `fusion.one_kernel` allows."""
 
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: object) -> Output:
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        results = _Scope(traced.jaxpr, {}, {}).run(traced, [], jax.tree.leaves(arguments))
+        scope = _Scope(jaxprs.opened(traced), values={}, constants={})
+        results = scope.run(traced, [], jax.tree.leaves(arguments), outermost=True)
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
-    return call if fusion.ONE_KERNEL else function
+    if fusion.ONE_KERNEL:
+        return call
+    fusion.warn_of_slower_path()
+    return function
 
 
-def _size(eqn: JaxprEqn) -> int:
-    return sum(_size(inner) for param in eqn.params.values() for inner in getattr(param, "eqns", ())) or 1
-
-
-def _variables(atoms: Iterable[Any]) -> list[Any]:
-    return [atom for atom in atoms if not isinstance(atom, Literal)]
-
-
-def _shape(atom: Any) -> tuple[int, ...]:
-    return atom.aval.shape
-
-
-def _cut(eqns: Sequence[JaxprEqn], outputs: Sequence[Any]) -> list[_Piece]:
+def _cut(eqns: Sequence[JaxprEqn], outputs: Sequence[Atom]) -> list[_Piece]:
     """Runs of the operations that the outputs need, each with the results that are read after it."""
     pieces: list[_Piece] = []
-    read, read_later, room = set(_variables(outputs)), set(), 0
+    read = set(variables(outputs))
+    read_later: set[Var] = set()
+    room = 0
     for eqn in reversed(eqns):
         if read.isdisjoint(eqn.outvars):
             continue
-        size = _size(eqn)
-        if size > room:
+        if size(eqn) > room:
             pieces.append(_Piece([], []))
-            read_later, room = set(read), LARGEST
-        room -= size
+            read_later = set(read)
+            room = LARGEST
+        room -= size(eqn)
         pieces[-1].eqns.append(eqn)
         pieces[-1].results.extend(v for v in eqn.outvars if v in read_later)
-        read.update(_variables(eqn.invars))
-    return [_Piece(eqns[::-1], results) for eqns, results in reversed(pieces)]
+        read.update(variables(eqn.invars))
+    return [_Piece(piece.eqns[::-1], piece.results) for piece in reversed(pieces)]
 
 
-def _updated(piece: _Piece) -> set[Any]:
+def _changed_in_place(eqn: JaxprEqn) -> list[tuple[Atom, Var]]:
+    """Each argument that the operation overwrites in part, with the result that it becomes."""
+    if eqn.primitive is while_p:
+        return list(zip(eqn.invars[-len(eqn.outvars) :], eqn.outvars, strict=True))
+    if eqn.primitive is dynamic_update_slice_p:
+        whole, part, *_ = eqn.invars
+        if whole.aval.shape != part.aval.shape:  # type: ignore[attr-defined]
+            return [(whole, eqn.outvars[0])]
+    return []
+
+
+def _updated(piece: _Piece) -> set[Var]:
     """The arrays that become a result of the piece by changes in place."""
-    arrays = set(piece.results)
+    arrays = set(variables(piece.results))
     for eqn in reversed(piece.eqns):
-        partial = eqn.primitive is dynamic_update_slice_p and _shape(eqn.invars[0]) != _shape(eqn.invars[1])
-        if partial or eqn.primitive is while_p:
-            old = eqn.invars[:1] if partial else eqn.invars[-len(eqn.outvars) :]
-            arrays.update(_variables(a for a, b in zip(old, eqn.outvars, strict=True) if b in arrays))
+        arrays.update(variables(old for old, new in _changed_in_place(eqn) if new in arrays))
     return arrays
 
 
@@ -82,41 +92,47 @@ def _updated(piece: _Piece) -> set[Any]:
 class _Scope:
     """The values of a traced function's variables, or for its constants, the operations that make them."""
 
-    jaxpr: Any
-    values: dict[Any, Any]
-    constants: dict[Any, JaxprEqn]
+    template: Jaxpr  # Pieces are copies of it, since Jaxpr's constructor differs between releases.
+    values: dict[Var, Array]
+    constants: dict[Var, JaxprEqn]
 
-    def run(self, traced: Any, outer: Sequence[Any], arguments: Sequence[Any]) -> list[Any]:
+    def run(
+        self, traced: ClosedJaxpr, outer: Sequence[Atom], arguments: Sequence[Array], outermost: bool = False
+    ) -> list[Array]:
         """The outputs of a jaxpr, whose inputs are some variables from outside it and then the arguments."""
-        jaxpr, eqns = traced.jaxpr, []
-        names = dict(zip(jaxpr.invars, outer, strict=False))
-        given = [*jaxpr.constvars, *jaxpr.invars[len(outer) :]]
-        self.values.update(zip(given, [*traced.consts, *arguments], strict=True))
+        own = jaxprs.opened(traced).invars[len(outer) :]
+        program = jaxprs.spliced(traced, [*outer, *own])
+        self.values.update(zip(own, arguments, strict=True))
+        self.values.update(program.constants)
 
-        def renamed(atoms: Iterable[Any]) -> list[Any]:
-            return [atom if isinstance(atom, Literal) else names.get(atom, atom) for atom in atoms]
-
-        for eqn in (eqn.replace(invars=renamed(eqn.invars)) for eqn in jaxpr.eqns):
-            if all(v in self.constants for v in _variables(eqn.invars)) and _size(eqn) <= LARGEST_CONSTANT:
+        varying = []
+        for eqn in program.eqns:
+            if all(v in self.constants for v in variables(eqn.invars)) and size(eqn) <= LARGEST_CONSTANT:
                 self.constants.update(dict.fromkeys(eqn.outvars, eqn))
             else:
-                eqns.append(eqn)
-        for piece in _cut(eqns, renamed(jaxpr.outvars)):
-            if jaxpr is self.jaxpr and piece.eqns[0].primitive is while_p and _size(piece.eqns[0]) > LARGEST:
-                self.values.update(zip(piece.eqns[0].outvars, self._loop(piece.eqns[0]), strict=True))
-            else:
-                function, inputs = self._function(piece)
-                updated = _updated(piece)
-                kernel = fusion.one_kernel(function, [v in updated for v in inputs])
-                self.values.update(zip(piece.results, kernel(*(self.values[v] for v in inputs)), strict=True))
-        return self._read(renamed(jaxpr.outvars))
+                varying.append(eqn)
 
-    def _loop(self, eqn: JaxprEqn) -> list[Any]:
+        for piece in _cut(varying, program.outputs):
+            head = piece.eqns[0]
+            if outermost and head.primitive is while_p and size(head) > LARGEST:
+                self.values.update(zip(head.outvars, self._loop(head), strict=True))
+            else:
+                self.values.update(zip(variables(piece.results), self._kernel(piece), strict=True))
+        return self._read(program.outputs)
+
+    def _kernel(self, piece: _Piece) -> list[Array]:
+        function, inputs = self._function(piece)
+        updated = _updated(piece)
+        kernel = fusion.one_kernel(function, [v in updated for v in inputs])
+        return kernel(*(self.values[v] for v in inputs))
+
+    def _loop(self, eqn: JaxprEqn) -> list[Array]:
+        """A `while` takes what its test reads, then what its body reads, and then its first state."""
         body = eqn.params["cond_nconsts"]
         carry = body + eqn.params["body_nconsts"]
 
-        def inside(name: str, outer: Sequence[Any], state: list[Any]) -> list[Any]:
-            return _Scope(self.jaxpr, {**self.values}, {**self.constants}).run(eqn.params[name], outer, state)
+        def inside(name: str, outer: Sequence[Atom], state: list[Array]) -> list[Array]:
+            return _Scope(self.template, {**self.values}, {**self.constants}).run(eqn.params[name], outer, state)
 
         return lax.while_loop(
             lambda state: inside("cond_jaxpr", eqn.invars[:body], state)[0],
@@ -124,21 +140,23 @@ class _Scope:
             self._read(eqn.invars[carry:]),
         )
 
-    def _read(self, atoms: Sequence[Any]) -> list[Any]:
+    def _read(self, atoms: Sequence[Atom]) -> list[Array]:
         function, inputs = self._function(_Piece([], list(atoms)))
         return function(*(self.values[v] for v in inputs))
 
-    def _function(self, piece: _Piece) -> tuple[Callable[..., list[Any]], list[Any]]:
+    def _function(self, piece: _Piece) -> tuple[Callable[..., list[Array]], list[Var]]:
         """A function for the piece's results, and the variables that it takes."""
-        eqns, inputs, known = [], [], set()
+        eqns: list[JaxprEqn] = []
+        inputs: list[Var] = []
+        known: set[Var] = set()
 
         def include(eqn: JaxprEqn) -> None:
             require(eqn.invars)
             eqns.append(eqn)
             known.update(eqn.outvars)
 
-        def require(atoms: Iterable[Any]) -> None:
-            for v in _variables(atoms):
+        def require(atoms: Iterable[Atom]) -> None:
+            for v in variables(atoms):
                 if v in self.constants and v not in known:
                     include(self.constants[v])
                 elif v not in known:
@@ -148,5 +166,5 @@ class _Scope:
         for eqn in piece.eqns:
             include(eqn)
         require(piece.results)
-        jaxpr = self.jaxpr.replace(constvars=[], invars=inputs, outvars=piece.results, eqns=eqns)
-        return lambda *arguments: jax.core.eval_jaxpr(jaxpr, [], *arguments), inputs
+        jaxpr = self.template.replace(constvars=[], invars=inputs, outvars=piece.results, eqns=eqns)
+        return lambda *arguments: jaxprs.evaluate(jaxpr, [], *arguments), inputs

@@ -5,12 +5,25 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 
 import jax
+import jax.extend.core
 import numpy as np
 
 # Before JAX 0.8 this context manager was experimental.
 enable_x64: Callable[[bool], AbstractContextManager[None]] = importlib.import_module(
     "jax" if hasattr(jax, "enable_x64") else "jax.experimental"
 ).enable_x64
+
+# It moved from `jax.core` after JAX 0.7.
+_trace_state = (
+    jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
+).get_opaque_trace_state
+with jax.core.eval_context():
+    _NO_TRACE = _trace_state()
+
+
+def in_transformation() -> bool:
+    """Whether `jit`, `vmap` or the like is in progress. Under `jit`, even a call on concrete arrays is traced."""
+    return _trace_state() != _NO_TRACE
 
 
 def is_traced(tree: object) -> bool:
