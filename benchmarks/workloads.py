@@ -4,7 +4,10 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
+
+import jaxipm
 
 Arguments = dict[str, Any]
 
@@ -53,7 +56,7 @@ WORKLOADS: dict[str, Callable[[int, np.random.Generator], Arguments]] = {
     "grid": grid,
     "assignment": assignment,
 }
-CORE_AXES = {"c": 1, "A_ub": 2, "b_ub": 1, "A_eq": 2, "b_eq": 1}
+CORE_AXES = {"c": 1, "A_ub": 2, "b_ub": 1, "A_eq": 2, "b_eq": 1, "bounds": 2}
 
 
 def make(name: str, batch: int, seed: int = 0) -> Arguments:
@@ -64,14 +67,19 @@ def make(name: str, batch: int, seed: int = 0) -> Arguments:
 
 def varying(arguments: Arguments) -> list[str]:
     """The names of the arrays that have a batch axis."""
-    return [name for name, axes in CORE_AXES.items() if name in arguments and arguments[name].ndim > axes]
+
+    def has_batch(name: str) -> bool:
+        value = arguments[name]
+        return value.values.ndim > 1 if isinstance(value, jaxipm.Sparse) else np.ndim(value) > CORE_AXES[name]
+
+    return [name for name in CORE_AXES if name in arguments and has_batch(name)]
 
 
 def select(arguments: Arguments, index: Any) -> Arguments:
     """One problem of a batch, or a slice of it."""
-    return arguments | {name: arguments[name][index] for name in varying(arguments)}
+    return arguments | {name: jax.tree.map(lambda array: array[index], arguments[name]) for name in varying(arguments)}
 
 
 def size(arguments: Arguments) -> int:
     """The number of problems in a batch."""
-    return len(arguments[varying(arguments)[0]])
+    return len(jax.tree.leaves(arguments[varying(arguments)[0]])[0])
