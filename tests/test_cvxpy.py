@@ -8,6 +8,7 @@ import jaxipm
 
 cp = pytest.importorskip("cvxpy")
 pytest.importorskip("highspy")
+VERSION = tuple(map(int, cp.__version__.split(".")[:2]))
 
 
 @pytest.fixture(autouse=True)
@@ -51,6 +52,13 @@ def test_values_and_duals(sense, attributes):
     assert_as_highs(model(sense, np.array([1.0, -2.0, 0.4]), 4.5, **attributes))
 
 
+def test_a_sign_attribute_is_kept():
+    """CVXPY 1.6 hands bounds over in another place than later versions do. Without them the minimum is -1."""
+    x = cp.Variable(2, nonneg=True)
+    problem = cp.Problem(cp.Minimize(x[0] + 2 * x[1]), [cp.sum(x) == 1, x <= 3])
+    assert problem.solve(solver=jaxipm.cvxpy.JaxIPM()) == pytest.approx(1)
+
+
 def test_missing_bounds_mean_free():
     problem = model()
     problem.solve(solver=jaxipm.cvxpy.JaxIPM())
@@ -72,6 +80,8 @@ def test_infeasible_with_a_certificate_in_the_duals(sense):
     assert problem.solve(solver=jaxipm.cvxpy.JaxIPM()) == model(sense, limit=-6.0).solve(solver=cp.HIGHS)
     assert problem.status == cp.INFEASIBLE
     assert problem.variables()[0].value is None
+    if VERSION < (1, 9):
+        pytest.skip("older CVXPY discards the duals of an infeasible problem")
     y = np.hstack([each.dual_value for each in problem.constraints])
     A, b = np.array([[1, 2, 0], [1, 1, 1], [-1, 0, 0], [0, -1, 0], [1, -1, 0]]), np.array([-6, 3, 1, 2, 2])
     assert np.all(np.delete(y, 1) >= 0)
@@ -145,7 +155,7 @@ def test_integer_and_conic_problems_are_refused():
     x = cp.Variable(2)
     conic = [cp.Problem(cp.Minimize(objective), [x >= 1]) for objective in (cp.norm(x), cp.sum_squares(x))]
     for problem in (model(integer=True), model(boolean=True), *conic):
-        with pytest.raises(cp.SolverError, match="JAXIPM"):
+        with pytest.raises(cp.SolverError, match="JAXIPM" if VERSION >= (1, 9) else "solver"):
             problem.solve(solver=jaxipm.cvxpy.JaxIPM())
 
 

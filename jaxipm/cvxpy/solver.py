@@ -1,31 +1,35 @@
 """jaxipm as a solver for CVXPY's linear programs (the extra `cvxpy`)."""
 
 import time
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from cvxpy import settings
+from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ParamConeProg
+from cvxpy.reductions.solution import Solution, failure_solution
+from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
+from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
+from scipy.sparse import csr_array
 
 from jaxipm.api import options
-from jaxipm.api.extras import require
 from jaxipm.api.solve import linprog
 from jaxipm.backend.tracing import enable_x64
+from jaxipm.methods.base import Method
+from jaxipm.problem.arrays import AnyArray
 from jaxipm.problem.bounds import Bounds
 from jaxipm.problem.result import Result
+from jaxipm.problem.sparse import Sparse
 from jaxipm.problem.status import Status
 
-_keys = require("cvxpy.settings", "cvxpy")
-_solutions = require("cvxpy.reductions.solution", "cvxpy")
-_utilities = require("cvxpy.reductions.solvers.utilities", "cvxpy")
-_ConicSolver: Any = require("cvxpy.reductions.solvers.conic_solvers.conic_solver", "cvxpy").ConicSolver
-
 _STATUSES = {
-    Status.OPTIMAL: _keys.OPTIMAL,
-    Status.ITERATION_LIMIT: _keys.USER_LIMIT,
-    Status.INFEASIBLE: _keys.INFEASIBLE,
-    Status.UNBOUNDED: _keys.UNBOUNDED,
-    Status.NUMERICAL_ERROR: _keys.SOLVER_ERROR,
-    Status.INVALID_INPUT: _keys.SOLVER_ERROR,
+    Status.OPTIMAL: settings.OPTIMAL,
+    Status.ITERATION_LIMIT: settings.USER_LIMIT,
+    Status.INFEASIBLE: settings.INFEASIBLE,
+    Status.UNBOUNDED: settings.UNBOUNDED,
+    Status.NUMERICAL_ERROR: settings.SOLVER_ERROR,
+    Status.INVALID_INPUT: settings.SOLVER_ERROR,
 }
 # CVXPY reads this option itself, and then hands it on with the solver's.
 _CVXPY_OPTIONS = ("use_quad_obj",)
@@ -36,7 +40,7 @@ class _Run(NamedTuple):
     seconds: float
 
 
-class JaxIPM(_ConicSolver):
+class JaxIPM(ConicSolver):
     """A solver for `problem.solve(solver=JaxIPM())`. It works in float64, whatever JAX's global setting.
 
     The arguments are those of `jaxipm.solve`. `problem.solve` also takes `tol` and `max_iter`, which then win; its own
@@ -49,9 +53,12 @@ class JaxIPM(_ConicSolver):
     MIP_CAPABLE = False
     BOUNDED_VARIABLES = True
 
-    def __init__(self, method: Any = None, *, tol: float | None = None, max_iter: int | None = None) -> None:
+    def __init__(
+        self, method: Method | str | None = None, *, tol: float | None = None, max_iter: int | None = None
+    ) -> None:
         super().__init__()
-        self._method, self._options = options.method_of(method), {"tol": tol, "max_iter": max_iter}
+        self._method = options.method_of(method)
+        self._options: dict[str, Any] = {"tol": tol, "max_iter": max_iter}
 
     def name(self) -> str:
         """The name in CVXPY's messages and statistics."""
@@ -60,45 +67,68 @@ class JaxIPM(_ConicSolver):
     def import_solver(self) -> None:
         """Nothing is left to import."""
 
-    def cite(self, data: Any) -> str:
+    def cite(self, data: object) -> str:
         """The entry that CVXPY prints for `bibtex=True`."""
         return "@misc{jaxipm,\n  title = {jaxipm: batched, differentiable interior-point methods in pure JAX}\n}"
 
     def solve_via_data(
-        self, data: Any, warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any = None
+        self,
+        data: Mapping[str, Any],
+        warm_start: bool,
+        verbose: bool,
+        solver_opts: Mapping[str, Any] | None,
+        solver_cache: object = None,
     ) -> _Run:
         """Solve CVXPY's form, whose first rows are `A @ x == b` and whose others are `A @ x <= b`."""
         given = {name: value for name, value in (solver_opts or {}).items() if name not in _CVXPY_OPTIONS}
         if unknown := [name for name in given if name not in self._options]:
             raise ValueError(f"JaxIPM has no option {unknown[0]!r}; it takes {' and '.join(self._options)}")
-        c, A, b, m = data[_keys.C], data[_keys.A].tocsr(), data[_keys.B], data[self.DIMS].zero
-        lb, ub = data.get(_keys.LOWER_BOUNDS), data.get(_keys.UPPER_BOUNDS)
-        # A missing side is no bound. As an array it shares the compiled program of the problems that have one.
-        bounds = Bounds(np.full(len(c), -np.inf) if lb is None else lb, np.full(len(c), np.inf) if ub is None else ub)
+        c, A, b = data[settings.C], data[settings.A].tocsr(), data[settings.B]
+        m = data[self.DIMS].zero
+        bounds = _bounds(data[settings.PARAM_PROB])
         begin = time.perf_counter()
         with enable_x64(True):
-            settings: dict[str, Any] = self._options | given
-            result = jax.device_get(linprog(c, A[m:], b[m:], A[:m], b[:m], bounds, self._method, **settings))
+            constraints = (_sparse(A[m:]), b[m:], _sparse(A[:m]), b[:m])
+            result = jax.device_get(linprog(c, *constraints, bounds, self._method, **self._options | given))
         seconds = time.perf_counter() - begin
         if verbose:
             print(result)
         return _Run(result, seconds)
 
-    def invert(self, solution: _Run, inverse_data: Any) -> Any:
+    def invert(self, solution: _Run, inverse_data: Mapping[str, Any]) -> Solution:
         """The result in CVXPY's terms. The duals of an infeasible problem hold its certificate."""
         result = solution.result
         status = _STATUSES[Status(int(result.status))]
-        stats = {_keys.SOLVE_TIME: solution.seconds, _keys.NUM_ITERS: int(result.nit), _keys.EXTRA_STATS: result}
+        stats = {
+            settings.SOLVE_TIME: solution.seconds,
+            settings.NUM_ITERS: int(result.nit),
+            settings.EXTRA_STATS: result,
+        }
 
-        def duals(eqlin: Any, ineqlin: Any) -> dict[int, Any]:
+        def duals(eqlin: AnyArray, ineqlin: AnyArray) -> dict[int, np.ndarray]:
             constraints = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]
             values = -np.concatenate([eqlin, ineqlin])  # CVXPY's signs are the opposite of SciPy's.
-            return _utilities.get_dual_values(values, _utilities.extract_dual_value, constraints)
+            return get_dual_values(values, extract_dual_value, constraints)
 
-        if status in _keys.SOLUTION_PRESENT:
-            value, x = float(result.fun) + inverse_data[_keys.OFFSET], {inverse_data[self.VAR_ID]: np.array(result.x)}
-            return _solutions.Solution(status, value, x, duals(result.eqlin.marginals, result.ineqlin.marginals), stats)
-        failure = _solutions.failure_solution(status, stats)
-        if status == _keys.INFEASIBLE:
+        if status in settings.SOLUTION_PRESENT:
+            value = float(result.fun) + inverse_data[settings.OFFSET]
+            x = {inverse_data[self.VAR_ID]: np.array(result.x)}
+            return Solution(status, value, x, duals(result.eqlin.marginals, result.ineqlin.marginals), stats)
+        failure = failure_solution(status, stats)
+        if status == settings.INFEASIBLE:
             failure.dual_vars = duals(result.certificate.eqlin, result.certificate.ineqlin)
         return failure
+
+
+def _bounds(program: ParamConeProg) -> Bounds:
+    """CVXPY 1.6 leaves the bounds out of a solver's data, and has them only here. In 1.5 they are always rows."""
+    lb, ub = getattr(program, "lower_bounds", None), getattr(program, "upper_bounds", None)
+    # A missing side is no bound. As an array it shares the compiled program of the problems that have one.
+    infinite = np.full(program.x.size, np.inf)
+    return Bounds(-infinite if lb is None else lb, infinite if ub is None else ub)
+
+
+def _sparse(matrix: csr_array) -> Sparse:
+    """The matrix with the zeros that CVXPY stores for parameters, so that their values do not change its pattern."""
+    entries = matrix.tocoo()
+    return Sparse(entries.data, entries.row, entries.col, entries.shape)
