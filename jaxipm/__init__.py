@@ -13,7 +13,7 @@ from jaxipm.methods.papers.full_newton import FullNewton
 from jaxipm.methods.papers.infeasible_full_newton import InfeasibleFullNewton
 from jaxipm.methods.papers.kernel import KernelMethod
 from jaxipm.methods.papers.one_step_infeasible import OneStepInfeasible
-from jaxipm.mps import read_mps
+from jaxipm.mps import read_lp, read_mps
 from jaxipm.problem.bounds import Bounds
 from jaxipm.problem.lp import LP
 from jaxipm.problem.result import Result
@@ -39,6 +39,7 @@ __all__ = [
     "kernels",
     "linprog",
     "operators",
+    "read_lp",
     "read_mps",
     "solve",
     "solve_many",

@@ -1,5 +1,6 @@
 """The command line. Every file here has the same shape, so that the solver compiles once."""
 
+import gzip
 import io
 import json
 import os
@@ -9,12 +10,14 @@ import subprocess
 import sys
 from collections import namedtuple
 from pathlib import Path
+from types import SimpleNamespace
 
+import jax
 import pytest
 
 import jaxipm
 from jaxipm import cli
-from jaxipm.cli import demo
+from jaxipm.cli import cache, demo
 
 MODEL = """\
 OBJSENSE MAX
@@ -66,6 +69,78 @@ def test_json_is_strict_and_names_the_variables(capsys):
     assert output.err == "jaxipm: error: broken, line 9: '\\x1b[2J' is not a number\n"
 
 
+def test_the_ending_selects_lp_format(capsys, monkeypatch):
+    pytest.importorskip("highspy")
+    text = "Maximize\n thé + tea + 100\nSubject To\n hours: 3 thé + 6 tea <= 1\nEnd\n".encode()
+    Path("a.lp").write_bytes(text)
+    Path("B.LP.gz").write_bytes(gzip.compress(text))
+    assert cli.main(["solve", "a.lp", "B.LP.gz", "good"]) == 0
+    assert capsys.readouterr().out.count("OPTIMAL  objective 100.33333") == 3
+    monkeypatch.setitem(sys.modules, "highspy", None)
+    assert cli.main(["solve", "a.lp", "good"]) == 2
+    assert "pip install highspy" in capsys.readouterr().err
+
+
+@pytest.fixture
+def cache_settings(monkeypatch, tmp_path):
+    """What the command sets in JAX for a user whose cache folder is `cache`, and who has set nothing."""
+    settings = {}
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    config = SimpleNamespace(
+        values=jax.config.values | {"jax_compilation_cache_dir": None}, update=settings.__setitem__
+    )
+    monkeypatch.setattr(cache, "jax", SimpleNamespace(config=config))
+    return settings
+
+
+def test_the_cache_loses_its_oldest_programs(cache_settings, monkeypatch):
+    cache.enable()
+    folder = Path(cache_settings["jax_compilation_cache_dir"])
+    assert folder == Path("cache/jaxipm").resolve()
+    for age, name in enumerate(["b-cache", "c-cache", "a-cache", "notes"]):
+        (folder / name).write_bytes(bytes(10))
+        os.utime(folder / name, (1000 - age, 1000 - age))
+    monkeypatch.setattr(cache, "MAX_CACHE_BYTES", 25)
+    cache.enable()
+    assert sorted(os.listdir(folder)) == ["b-cache", "c-cache", "notes"]
+
+
+@pytest.mark.parametrize("obstacle", ["a file", "open to all", "the user's own", "switched off"])
+def test_the_cache_may_be_left_alone(cache_settings, obstacle, capsys):
+    if obstacle == "a file":
+        Path("cache").touch()
+    elif obstacle == "open to all":
+        Path("cache/jaxipm").mkdir(parents=True)
+        Path("cache/jaxipm").chmod(0o777)
+    elif obstacle == "the user's own":
+        cache.jax.config.values["jax_compilation_cache_dir"] = "elsewhere"
+    else:
+        cache.jax.config.values["jax_enable_compilation_cache"] = False
+    assert cli.main(["solve", "good"]) == 0
+    assert not cache_settings and not capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_second_process_compiles_nothing_and_a_damaged_cache_is_no_error(tmp_path):
+    environment = {name: value for name, value in ENVIRONMENT.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    environment["XDG_CACHE_HOME"] = str(tmp_path)
+
+    def run(name, **settings):
+        done = subprocess.run([*COMMAND, "solve", name], env=environment | settings, capture_output=True, text=True)
+        assert "OPTIMAL" in done.stdout
+        return done.stderr
+
+    assert run("good") == ""
+    programs = set((tmp_path / "jaxipm").iterdir())
+    Path("other").write_text(MODEL.format(hours=2), encoding="utf-8")
+    assert "cache hit" in run("other", JAX_LOG_COMPILES="1")
+    assert programs and programs == set((tmp_path / "jaxipm").iterdir())
+    assert run("other") == ""
+    for program in programs:
+        program.write_bytes(b"damaged")
+    assert run("good") == ""
+
+
 def test_relax_and_warnings(capsys):
     assert cli.main(["solve", "integer"]) == 2
     assert "--relax" in capsys.readouterr().err
@@ -110,7 +185,7 @@ def test_names_are_escaped_for_an_ascii_terminal_that_shows_progress(monkeypatch
 def test_version(capsys):
     with pytest.raises(SystemExit, match="0"):
         cli.main(["--version"])
-    assert capsys.readouterr().out.startswith("jaxipm ")
+    assert capsys.readouterr().out == f"jaxipm {jaxipm.__version__}\n"
 
 
 def test_a_new_process_solves_afiro_in_float64(data_dir):

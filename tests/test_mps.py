@@ -1,10 +1,14 @@
 """What the reader makes of good files."""
 
+import bz2
 import gzip
+import io
+import lzma
 import os
 import re
 import threading
 import warnings
+import zipfile
 
 import jax
 import numpy as np
@@ -51,6 +55,13 @@ def read(tmp_path, content, **keywords):
     return jaxipm.read_mps(path, **keywords)
 
 
+def zipped(members, method=zipfile.ZIP_DEFLATED):
+    with zipfile.ZipFile(content := io.BytesIO(), "w", method) as archive:
+        for name, member in members.items():
+            archive.writestr(zipfile.ZipInfo(name), member, method)
+    return content.getvalue()
+
+
 def small(rows=" L r", columns=" x cost 1 r 2", rest=""):
     """A file with `rows` from line 3; with one row and one column line, `rest` starts on line 6."""
     return f"ROWS\n N cost\n{rows}\nCOLUMNS\n{columns}\n{rest}\nENDATA\n"
@@ -76,6 +87,10 @@ def test_data_is_numpy_float64_with_x64_off(tmp_path):
 SPELLINGS = {
     "plain": PLANT,
     "gzip": gzip.compress(PLANT.encode()),
+    "bzip2": bz2.compress(PLANT.encode()),
+    "xz": lzma.compress(PLANT.encode()),
+    "zip": zipped({"plant.mps": PLANT}),
+    "zip from macOS": zipped({"a/": "", "a/plant": PLANT, "a/.DS_Store": "", "__MACOSX/a/._plant": ""}, 0),
     "gzip in two members": gzip.compress(PLANT[:99].encode()) + gzip.compress(PLANT[99:].encode()),
     "gzip of utf-16": gzip.compress(PLANT.encode("utf-16")),
     **{name: PLANT.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
@@ -158,6 +173,23 @@ def test_bounds(tmp_path, lines, lb, ub):
     assert (bounds.lb[0], bounds.ub[0]) == (lb, ub)
 
 
+@pytest.mark.parametrize(
+    ("lines", "lb", "ub"),
+    [
+        ("UP b y 4\n LO b y 1", 1, 4),
+        ("FR b y\n UP b x 1", -inf, inf),
+        ("FX y 2", 2, 2),
+        ("UP x 1\n MI y 0", -inf, inf),
+        ("BV b y", 0, 1),
+    ],
+)
+def test_a_column_may_first_appear_in_bounds(tmp_path, lines, lb, ub):
+    with pytest.warns(MPSWarning, match="column 'y' first appears in BOUNDS"):
+        lp = read(tmp_path, small(rest=f"BOUNDS\n {lines}"), relax=True)
+    assert (lp.names.columns, lp.c.tolist(), lp.A_ub.tolist()) == (("x", "y"), [1, 0], [[2, 0]])
+    assert (lp.bounds.lb[1], lp.bounds.ub[1]) == (lb, ub)
+
+
 def test_only_a_marker_integer_without_bounds_is_binary(tmp_path):
     columns = " m 'MARKER' 'INTORG'\n x r 1\n y r 1\n z r 1\n m 'MARKER' 'INTEND'\n w r 1"
     bounds = read(tmp_path, small(columns=columns, rest="BOUNDS\n LO b y 2\n UP b z 9"), relax=True).bounds
@@ -194,6 +226,7 @@ def test_odd_names(tmp_path, name):
         (small(rest="RANGES\n a cost 1"), "line 7: the range on N row", lambda lp: len(lp.b_ub) == 1),
         (small(rest="BOUNDS\n UP a x 1\n UP b x 2"), "line 8: .* set 'b'", lambda lp: lp.bounds.ub[0] == 1),
         (small(rest="BOUNDS\n UP a x 1\n UP a x 2"), "line 8: .* replaces", lambda lp: lp.bounds.ub[0] == 2),
+        (small(rest="BOUNDS\n UP a x 1\n UP b y 2"), "line 8: .* set 'b'", lambda lp: len(lp.c) == 1),
         (small(rest="BOUNDS\n UP a x -1"), "line 7: .* negative upper", lambda lp: lp.bounds.lb[0] == -inf),
         (small() + " y cost 1\n", "line 8: text after ENDATA", lambda lp: len(lp.c) == 1),
         ("*SENSE:Maximize\n" + small(), "line 1: only a comment", lambda lp: not lp.maximize),

@@ -2,16 +2,19 @@
 
 import bz2
 import gzip
+import lzma
 import pickle
 import random
+import tarfile
 import tracemalloc
+import zipfile
 
 import numpy as np
 import pytest
 
 import jaxipm
-from jaxipm.mps import MPSError, text
-from tests.test_mps import PLANT, SPELLINGS, read, small
+from jaxipm.mps import MPSError, archives, text
+from tests.test_mps import PLANT, SPELLINGS, read, small, zipped
 
 PACKED = gzip.compress(PLANT.encode())
 
@@ -41,7 +44,7 @@ BAD = [
     (small(rest="RHS\n b r -inf"), 7, "cannot reach"),
     (small(" E r", rest="RHS\n b r 1e30"), 7, "cannot reach"),
     (small(rest="RHS\n b cost inf"), 7, "constant is infinite"),
-    (small(rest="BOUNDS\n UP b y 1"), 7, "unknown column 'y'"),
+    (small(rest="BOUNDS\n UP b y one"), 7, "'one' is not a number"),
     (small(rest="BOUNDS\n UP b x"), 7, "expected a bound type"),
     (small(rest="BOUNDS\n XX b x 1"), 7, "unknown bound type 'XX'"),
     (small(rest="BOUNDS\n LO b x 1e30"), 7, "cannot reach"),
@@ -62,7 +65,13 @@ BAD = [
     (small(rest="*" * (text.MAX_LINE_LENGTH + 1)), 6, "longer than the limit"),
     (b"ROWS\n\x7fELF\x02\x00\x00", 2, "binary data"),
     (b"ROWS\n \xa0\n", 2, "truncated"),
-    (bz2.compress(PLANT.encode()), 1, "bzip2"),
+    (b"\x28\xb5\x2f\xfd", 1, "Zstandard"),
+    (bz2.compress(PACKED), 1, "packed twice"),
+    (gzip.compress(tarfile.TarInfo("plant.mps").tobuf()), 1, "tar archive"),
+    (zipped({"a.mps": PLANT, "b.mps": PLANT}), 1, "holds 2, such as 'a.mps'"),
+    (zipped({}), 1, "holds 0"),
+    (zipped({"a.mps": PLANT}, zipfile.ZIP_BZIP2), 1, "another method"),
+    (SPELLINGS["zip"].replace(b"\x14\0\0\0\x08", b"\x14\0\x01\0\x08"), 1, "encrypted"),
     (PACKED[:5], 1, "truncated"),
     (PACKED[:-4], 26, "truncated"),
     (PACKED[:-8] + bytes(8), 26, "corrupt"),
@@ -86,8 +95,9 @@ def test_path_must_name_a_file(tmp_path):
         jaxipm.read_mps(0)
 
 
-@pytest.mark.parametrize("whole", [PLANT.rstrip().encode(), PACKED], ids=["plain", "gzip"])
+@pytest.mark.parametrize("whole", ["plain", "gzip", "bzip2", "xz", "zip"])
 def test_every_truncation_is_an_error(tmp_path, whole):
+    whole = PLANT.rstrip().encode() if whole == "plain" else SPELLINGS[whole]
     for size in range(len(whole)):
         with pytest.raises(MPSError):
             read(tmp_path, whole[:size])
@@ -95,7 +105,7 @@ def test_every_truncation_is_an_error(tmp_path, whole):
 
 def write_long_file(path):
     with path.open("wb") as file:
-        file.truncate(text.MAX_FILE_BYTES + 1)
+        file.truncate(archives.MAX_FILE_BYTES + 1)
 
 
 def write_gzip(path, mebibytes, filler):
@@ -111,7 +121,7 @@ def write_square(path, size=20_000):
     ("write", "reason"),
     [
         (write_long_file, "unpacked size"),
-        (lambda path: write_gzip(path, text.MAX_FILE_BYTES // 2**20 + 1, b"\n"), "unpacked size"),
+        (lambda path: write_gzip(path, archives.MAX_FILE_BYTES // 2**20 + 1, b"\n"), "unpacked size"),
         (lambda path: write_gzip(path, 64, b"x"), "line is longer"),
         (write_square, "matrix is too large"),
     ],
@@ -126,6 +136,17 @@ def test_limits_refuse_before_the_memory_is_taken(tmp_path, write, reason):
         assert tracemalloc.get_traced_memory()[1] < 16 * 2**20
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    "pack", [bz2.compress, lzma.compress, lambda data: zipped({"a": data})], ids=["bz2", "xz", "zip"]
+)
+def test_every_packing_has_the_same_size_limit(tmp_path, monkeypatch, pack):
+    content = PLANT.encode() + b"\n" * 200_000
+    monkeypatch.setattr(archives, "MAX_FILE_BYTES", len(content))
+    assert read(tmp_path, pack(content)).names.problem == "PLANT"
+    with pytest.raises(MPSError, match="unpacked size"):
+        read(tmp_path, pack(content + b"\n"))
 
 
 def test_lines_are_counted_through_a_long_file(tmp_path):
@@ -148,7 +169,7 @@ def mutate(data, rng):
 
 @pytest.mark.filterwarnings("ignore::jaxipm.mps.MPSWarning")
 @pytest.mark.filterwarnings("error::RuntimeWarning")
-@pytest.mark.parametrize("spelling", ["plain", "free", "blank names", "dollar comments", "utf-16", "gzip"])
+@pytest.mark.parametrize("spelling", ["plain", "free", "blank names", "dollar comments", "utf-16", "gzip", "xz", "zip"])
 def test_mutated_file_gives_an_lp_or_an_error_with_a_line(tmp_path, spelling):
     original, rng, errors = SPELLINGS[spelling], random.Random(spelling), 0
     for _ in range(500):

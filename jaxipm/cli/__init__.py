@@ -1,5 +1,6 @@
 """The `jaxipm` command."""
 
-from jaxipm.cli.command import METHODS, main
+from jaxipm.cli.arguments import METHODS
+from jaxipm.cli.command import main
 
 __all__ = ["METHODS", "main"]

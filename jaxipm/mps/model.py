@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxipm.mps.matrices import Entries, Side, constraints, require_size, row_names
 from jaxipm.mps.report import Report, quote
 from jaxipm.problem.bounds import Bounds
-from jaxipm.problem.limits import check_size
 from jaxipm.problem.lp import LP, Names
 
 # Files spell infinity as 1e20, 1e30 or more.
@@ -49,44 +49,26 @@ class Model:
     marked: set[str] = dataclasses.field(default_factory=set)  # The columns between integer markers.
 
 
-class _Side(NamedTuple):
-    """One row of `A_ub` or `A_eq`: `sign` times the file's row `name`."""
-
-    name: str
-    sign: float
-    b: float
-
-
-def require_size(rows: int, columns: int, report: Report) -> None:
-    """`check_size`, with the file and the line in its refusal."""
-    try:
-        check_size(rows, columns)
-    except ValueError as error:
-        raise report.error(str(error)) from None
-
-
 def to_lp(model: Model, report: Report) -> LP:
-    """Apply the conventions of the format, and make the matrices dense."""
+    """Apply the conventions of the format."""
     if not model.columns:
         raise report.error("the file has no columns: an LP needs at least one variable")
     objective = _objective(model, report)
     ub, eq = _sides(model, report)
     require_size(len(ub) + len(eq), len(model.columns), report)
     entries = _entries(model, report)
-    c = _dense(model, entries, [_Side(objective, 1.0, 0.0)])[0] if objective else np.zeros(len(model.columns))
+    c = np.zeros(len(model.columns))
+    if objective:
+        in_objective = entries.rows == model.rows[objective].position
+        c[entries.columns[in_objective]] = entries.values[in_objective]
     constant = model.rhs.get(objective, Stated(0.0, 0))
     if math.isinf(constant.value):
         raise report.error("the objective's constant is infinite", constant.line)
+    A_ub, b_ub = constraints(entries, ub)
+    A_eq, b_eq = constraints(entries, eq)
+    names = Names(model.name, tuple(model.columns), row_names(ub), row_names(eq))
     return LP(
-        c,
-        A_ub=_dense(model, entries, ub) if ub else None,
-        b_ub=np.array([side.b for side in ub]) if ub else None,
-        A_eq=_dense(model, entries, eq) if eq else None,
-        b_eq=np.array([side.b for side in eq]) if eq else None,
-        bounds=_bounds(model, report),
-        offset=0.0 - constant.value,
-        maximize=bool(model.maximize),
-        names=Names(model.name, tuple(model.columns), *(tuple(side.name for side in rows) for rows in (ub, eq))),
+        c, A_ub, b_ub, A_eq, b_eq, _bounds(model, report), 0.0 - constant.value, bool(model.maximize), names=names
     )
 
 
@@ -107,27 +89,31 @@ def _objective(model: Model, report: Report) -> str:
     return objective
 
 
-def _sides(model: Model, report: Report) -> tuple[list[_Side], list[_Side]]:
+def _sides(model: Model, report: Report) -> tuple[list[Side], list[Side]]:
     ub, eq = [], []
     for name, row in model.rows.items():
         if row.kind == "N":
             continue
         b, line = model.rhs.get(name, (0.0, row.line))
-        span = model.ranges[name].value if name in model.ranges else 0.0 if row.kind == "E" else math.inf
+        span = 0.0 if row.kind == "E" else math.inf
+        if name in model.ranges:
+            span = model.ranges[name].value
         if span == 0 and abs(b) < INFINITE:
-            eq.append(_Side(name, 1.0, b))
+            eq.append(Side(name, row.position, 1.0, b))
             continue
         # The right-hand side is the row's upper limit (+1) or its lower limit (-1); a range gives the other.
         sign = 1.0 if row.kind == "L" or (row.kind == "E" and span < 0) else -1.0
-        limits = {sign: sign * b} | ({-sign: abs(span) - sign * b} if abs(span) < INFINITE else {})
+        limits = {sign: sign * b}
+        if abs(span) < INFINITE:
+            limits[-sign] = abs(span) - sign * b
         if min(limits.values()) <= -INFINITE:
             raise report.error(f"row {quote(name)} cannot reach its right-hand side {b:g}, which is infinite", line)
-        ub += [_Side(name, side, limits[side] + 0.0) for side in (1.0, -1.0) if side in limits]
+        ub += [Side(name, row.position, side, limits[side] + 0.0) for side in (1.0, -1.0) if side in limits]
     return ub, eq
 
 
-def _entries(model: Model, report: Report) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Rows, columns and values, with duplicates summed."""
+def _entries(model: Model, report: Report) -> Entries:
+    """The matrix, N rows included, with duplicates summed."""
     n = len(model.columns)
     cells = np.asarray(model.entry_rows, np.int64) * n + np.asarray(model.entry_columns)
     unique, first, inverse = np.unique(cells, return_index=True, return_inverse=True)
@@ -141,20 +127,7 @@ def _entries(model: Model, report: Report) -> tuple[np.ndarray, np.ndarray, np.n
         if len(overflows):
             raise report.error(f"the sum of the entries of column {quote(column)} in row {quote(row)} overflows", line)
         report.warn("duplicate entries of column {} in row {} are summed", column, row, line=line, count=len(repeats))
-    return unique // n, unique % n, values
-
-
-def _dense(model: Model, entries: tuple[np.ndarray, np.ndarray, np.ndarray], sides: list[_Side]) -> np.ndarray:
-    rows, columns, values = entries
-    matrix = np.zeros((len(sides), len(model.columns)))
-    for sign in (1.0, -1.0):
-        target = np.full(len(model.rows), -1)
-        for i, side in enumerate(sides):
-            if side.sign == sign:
-                target[model.rows[side.name].position] = i
-        kept = target[rows] >= 0
-        matrix[target[rows[kept]], columns[kept]] = sign * values[kept]
-    return matrix
+    return Entries(unique // n, unique % n, values, (len(model.rows), n))
 
 
 def _bounds(model: Model, report: Report) -> Bounds:

@@ -3,7 +3,6 @@
 import contextlib
 import os
 import re
-import warnings
 from collections.abc import Iterator
 
 from jaxipm.mps.fields import header_words
@@ -45,7 +44,7 @@ _CARD = re.compile(r"(.{71} )\w{8}")
 
 
 def read_mps(path: str | os.PathLike[str], *, relax: bool = False) -> LP:
-    """Read an LP from an MPS file in fixed or free format, plain or gzipped.
+    """Read an LP from an MPS file in fixed or free format, plain or packed with gzip, bzip2, xz or zip.
 
     The data are float64 NumPy arrays, and `names` holds the file's names. A G row is negated into `A_ub`. A ranged row
     is two rows of `A_ub`, the upper limit first, or one row of `A_eq` if its range is zero.
@@ -63,14 +62,11 @@ def read_mps(path: str | os.PathLike[str], *, relax: bool = False) -> LP:
     >>> lp.A_ub, lp.b_ub, lp.names.ub_rows
     (array([[-1.]]), array([-3.]), ('need',))
     """
-    if not isinstance(path, str | bytes | os.PathLike):
-        raise TypeError(f"path must be the name of a file, got {type(path).__name__}")
-    report, model = Report(os.fsdecode(path)), Model()
+    report, model = Report.on(path), Model()
     with contextlib.closing(read_lines(report)) as lines:
         _read_sections(_without_comments(lines, report, model), model, report, relax)
     lp = to_lp(model, report)
-    for warning in report.warnings():
-        warnings.warn(warning, stacklevel=2)
+    report.issue_warnings()
     return lp
 
 
@@ -151,4 +147,6 @@ def _setting(section: str, value: str, model: Model, report: Report) -> None:
 
 
 def _hint(model: Model) -> str:
-    return "" if model.rows else " (only MPS is read: convert LP format, and expand Netlib's packed files with emps)"
+    if model.rows:
+        return ""
+    return " (this reads only MPS: use read_lp or the ending .lp for LP format, and emps for Netlib's packed files)"

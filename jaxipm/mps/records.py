@@ -1,12 +1,15 @@
 """The data lines of the sections ROWS, COLUMNS, RHS, RANGES and BOUNDS."""
 
+import contextlib
+import functools
 import math
 import re
 from collections.abc import Callable, Container
 from typing import TypeVar
 
 from jaxipm.mps import fields
-from jaxipm.mps.model import INFINITE, Model, Row, Stated, require_size
+from jaxipm.mps.matrices import require_size
+from jaxipm.mps.model import INFINITE, Model, Row, Stated
 from jaxipm.mps.report import MPSError, Report, quote
 
 _T = TypeVar("_T")
@@ -59,8 +62,7 @@ class Records:
         if not name:
             raise self._report.error("the first line of COLUMNS names no column")
         if name not in model.columns:
-            model.columns[name] = len(model.columns)
-            require_size(self._constraints, len(model.columns), self._report)
+            self._add_column(name)
         if self._integer:
             self._allow_integer(name)
             model.marked.add(name)
@@ -83,9 +85,12 @@ class Records:
         if kind not in _BOUND_TYPES:
             raise self._report.error(f"unknown bound type {quote(kind)}: expected one of {', '.join(_BOUND_TYPES)}")
         layout = fields.BARE_BOUND if kind in _BARE_TYPES else fields.BOUND
-        name, column, value = self._read(line, layout, self._model.columns, self._bound_fields)
+        name, column, value = self._read_bound(line, layout)
         if not self._in_first_set("BOUNDS", name):
             return
+        if column not in self._model.columns:
+            self._report.warn("column {} first appears in BOUNDS, so it is a variable with no entries", column)
+            self._add_column(column)
         if kind in _INTEGER_TYPES:
             self._allow_integer(column)
         sides = (self._model.lower, self._model.upper)
@@ -112,6 +117,18 @@ class Records:
                 return converted
         raise self._report.error(reason or f"expected {layout.expected}, but found {quote(' '.join(line.split()))}")
 
+    def _read_bound(self, line: str, layout: fields.Layout) -> tuple[str, str, float]:
+        """Prefer a reading with a declared column, and then one in the first set: "FR y 0" has two."""
+        columns, first_set = self._model.columns, self._first.get("BOUNDS")
+        for likely in (lambda name, column: column in columns, lambda name, column: name == first_set):
+            with contextlib.suppress(MPSError):
+                return self._read(line, layout, columns, functools.partial(self._bound_fields, likely=likely))
+        return self._read(line, layout, columns, self._bound_fields)
+
+    def _add_column(self, name: str) -> None:
+        self._model.columns[name] = len(self._model.columns)
+        require_size(self._constraints, len(self._model.columns), self._report)
+
     def _row_fields(self, reading: list[str]) -> tuple[str, str]:
         if reading[0].upper() not in ("N", "L", "G", "E"):
             raise self._report.error(f"unknown row type {quote(reading[0])}: expected N, L, G or E")
@@ -125,10 +142,12 @@ class Records:
             pairs.append((row, fields.number(text, self._report, infinite=infinite)))
         return reading[0], pairs
 
-    def _bound_fields(self, reading: list[str]) -> tuple[str, str, float]:
+    def _bound_fields(
+        self, reading: list[str], likely: Callable[[str, str], bool] | None = None
+    ) -> tuple[str, str, float]:
         _, name, column, *text = reading
-        if column not in self._model.columns:
-            raise self._report.error(f"unknown column {quote(column)}: COLUMNS does not declare it")
+        if likely and not likely(name, column):
+            raise self._report.error("another reading of the line may be likelier")
         value = fields.number(text[0], self._report, infinite=True) if text else 0.0
         return name, column, value if abs(value) < INFINITE else math.copysign(math.inf, value)
 
@@ -164,7 +183,4 @@ class Records:
 
     def _allow_integer(self, column: str) -> None:
         if not self._relax:
-            raise self._report.error(
-                f"column {quote(column)} is an integer variable, and jaxipm solves continuous problems only; "
-                "pass relax=True (--relax on the command line) to solve the LP relaxation"
-            )
+            raise self._report.integer_error(column)
