@@ -5,6 +5,7 @@ import re
 
 import jax
 import numpy as np
+import pytest
 from jax.experimental import multihost_utils
 from jaxlib import _jax
 from scipy import optimize
@@ -42,6 +43,70 @@ def sharded(kind):
     np.testing.assert_allclose(gradient.A_eq, -sum(np.outer(r.eqlin.marginals, r.x) for r in references), atol=1e-4)
     inner = compiled.as_text().partition("\nENTRY")[0]
     assert not re.search(r" (all-gather|all-reduce|all-to-all|collective-permute)\(", inner)
+
+
+def _simplices():
+    """The cheapest corner of a simplex, so that the gradient in the costs is that corner."""
+    costs = np.random.default_rng(0).normal(size=(8, 3))
+
+    def solve(c, total=(1,)):
+        return jaxipm.linprog(c, A_eq=np.ones((1, 3)), b_eq=total)
+
+    return costs, solve, np.eye(3)[costs.argmin(1)]
+
+
+def explicit_inputs():
+    """Inputs on a mesh with explicit axes, which is `make_mesh`'s default after JAX 0.8."""
+    jax.config.update("jax_num_cpu_devices", 4)
+    mesh = jax.make_mesh((2, 2), ("a", "b"), axis_types=(jax.sharding.AxisType.Explicit,) * 2)
+    costs, solve, corners = _simplices()
+    split = jax.device_put(costs, jax.NamedSharding(mesh, jax.P("a")))
+    result = solve(split, jax.device_put(np.ones((8, 1)), jax.NamedSharding(mesh, jax.P("b"))))
+    np.testing.assert_allclose(result.x, corners, atol=1e-6)
+    assert result.x.sharding.shard_shape((8, 3)) == (4, 3)
+    assert result[5].success
+    everywhere = jax.device_put(costs, jax.NamedSharding(mesh, jax.P()))
+    np.testing.assert_allclose(jax.jit(jax.grad(lambda c: solve(c).fun.sum()))(everywhere), corners, atol=1e-6)
+    with jax.set_mesh(mesh):
+        np.testing.assert_allclose(jax.jit(jax.grad(lambda c: solve(c).fun.sum()))(split), corners, atol=1e-6)
+        np.testing.assert_allclose(solve(costs).x, corners, atol=1e-6)
+        with pytest.raises(ValueError, match="leading axis instead"):
+            jax.vmap(solve)(split)
+    with pytest.raises(ValueError, match="leading axis instead"):
+        jax.vmap(solve)(split)
+    matrices = jax.device_put(np.tile(np.eye(2), (4, 1, 1)), jax.NamedSharding(mesh, jax.P("a")))
+    with pytest.raises(ValueError, match=r"inside jax\.shard_map"):
+        jaxipm.solve_sdlcp(lambda X: X, matrices)
+
+
+def own_shard_map():
+    jax.config.update("jax_num_cpu_devices", 2)
+    mesh = jax.make_mesh((2,), ("a",), axis_types=(jax.sharding.AxisType.Auto,))
+    costs, solve, corners = _simplices()
+
+    def loss(c, total):
+        x = jax.shard_map(
+            lambda c, total: solve(c, total).x, mesh=mesh, in_specs=(jax.P("a"), jax.P()), out_specs=jax.P("a")
+        )(c, total)
+        return (x * costs).sum(), x
+
+    (by_costs, by_total), x = jax.jit(jax.grad(loss, (0, 1), has_aux=True))(costs, np.ones(1))
+    np.testing.assert_allclose(x, corners, atol=1e-6)
+    np.testing.assert_allclose(by_costs, 0, atol=1e-6)
+    np.testing.assert_allclose(by_total, [costs.min(1).sum()], atol=1e-6)
+
+
+def uneven_on_the_host():
+    jax.config.update("jax_num_cpu_devices", 2)
+    costs, _, corners = _simplices()
+    lp = jaxipm.LP(costs[:7], A_eq=np.ones((1, 3)), b_eq=[1])
+    result = jaxipm.solve_sharded(lp)
+    np.testing.assert_allclose(result.x, corners[:7], atol=1e-6)
+    assert len(result.x.devices()) == 2
+    second = jax.devices()[1]
+    result = jaxipm.solve(jax.device_put(lp, second))
+    np.testing.assert_allclose(result.x, corners[:7], atol=1e-6)
+    assert result.x.devices() == {second}
 
 
 def repeated(name):

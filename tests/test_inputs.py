@@ -30,6 +30,9 @@ PAIRS = [(0, 3), (None, 2), (-1, None)]
         (jaxipm.Bounds([0, None, -1], [3, 2, None]), LOW, HIGH),
         ([PAIRS, PAIRS], [LOW, LOW], [HIGH, HIGH]),
         ((None, None), -np.inf, np.inf),
+        ((0, HIGH), 0, HIGH),
+        ((0, [3, 2, None]), 0, HIGH),
+        ((np.stack([LOW, LOW]), None), [LOW, LOW], np.inf),
     ],
 )
 def test_every_spelling_of_bounds(bounds, low, high):
@@ -42,6 +45,7 @@ def test_every_spelling_of_bounds(bounds, low, high):
     "changes",
     [
         {},
+        {"callback": None, "x0": None, "options": {"time_limit": None, "simplex_dual_edge_weight_strategy": "devex"}},
         {"method": "HiGHS-ds", "options": {"maxiter": 1e3, "tol": 1e-9, "disp": True, "presolve": False}},
         {"A_ub": sparse.csr_matrix(A), "integrality": [0, 0, 0]},
         {"A_ub": sparse.coo_array(A), "A_eq": [], "b_eq": []},
@@ -54,6 +58,38 @@ def test_calls_from_scipy(changes):
     result = jaxipm.linprog(**{"c": C, "A_ub": A, "b_ub": B, "bounds": PAIRS} | changes)
     assert result["fun"] == pytest.approx(optimize.linprog(C, A, B, bounds=PAIRS).fun)
     assert "OPTIMAL" in repr(result)
+
+
+@pytest.mark.parametrize(
+    ("changes", "named"),
+    [
+        ({"callback": print}, "callback"),
+        ({"x0": [0, 0, 0]}, "x0"),
+        ({"options": {"time_limit": 1}}, "time_limit"),
+        ({"options": {"spam": 42}}, "Unrecognized options detected: {'spam': 42}"),
+    ],
+)
+def test_what_cannot_be_honoured_warns_as_in_scipy(changes, named):
+    with pytest.warns(optimize.OptimizeWarning, match=named) as caught:
+        assert jaxipm.linprog(C, A, B, bounds=PAIRS, **changes).success
+    assert [each.filename for each in caught] == [__file__]
+
+
+def test_the_tightest_of_highs_tolerances_is_met():
+    def x(*arguments, **keywords):
+        return jaxipm.linprog(C, A, B, None, None, PAIRS, "highs", None, *arguments, **keywords).x.tolist()
+
+    loose = {"primal_feasibility_tolerance": 0.1, "dual_feasibility_tolerance": 0.2, "ipm_optimality_tolerance": 0.3}
+    assert x(loose) == x(tol=0.1) != x()
+    assert x({"primal_feasibility_tolerance": 0.1}) == x()
+    assert x({"dual_feasibility_tolerance": 1e-13}) == x(tol=1e-13) != x()
+
+
+def test_maximize():
+    result = jaxipm.linprog(-np.array(C), A, B, bounds=PAIRS, maximize=True)
+    reference = optimize.linprog(C, A, B, bounds=PAIRS)
+    assert result.fun == pytest.approx(-reference.fun)
+    np.testing.assert_allclose(result.ineqlin.marginals, -reference.ineqlin.marginals, atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -85,7 +121,11 @@ def test_calls_from_scipy(changes):
         ({"c": np.ones((4, 3)), "smoothing": np.ones(5)}, "smoothing has"),
         ({"history": "yes"}, "history must"),
         ({"start": np.ones(3)}, "start must"),
-        ({"options": {"time_limit": 1}}, "time_limit"),
+        ({"options": {"ipm_optimality_tolerance": -1}}, "ipm_optimality_tolerance"),
+        ({"c": [1, 2], "A_ub": None, "b_ub": None, "bounds": [(0, 1), None]}, "two sides or two variables"),
+        ({"bounds": (0, [1, 2])}, "bounds has 2 upper"),
+        ({"maximize": 1}, "maximize must"),
+        ({"progress": "yes"}, "progress must"),
         ({"options": {"tol": 1e-6}, "tol": 1e-7}, "tol is given twice"),
         ({"integrality": [0, 1, 0]}, "integrality"),
         ({"c": np.ones(20_000), "A_ub": sparse.eye(20_000), "b_ub": np.ones(20_000)}, "size limit"),

@@ -182,6 +182,12 @@ def test_sharded_solves_and_gradients(mesh):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("program", ["explicit_inputs", "own_shard_map", "uneven_on_the_host"])
+def test_the_callers_own_placement(program):
+    finish(start(program))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["dense20", "dense50"])
 def test_independent_solves_do_not_hang(name):
     finish(start("repeated", name))

@@ -1,17 +1,18 @@
 """`solve_many`: LPs of mixed sizes, padded into a few shapes."""
 
-import contextlib
 import itertools
 from collections.abc import Iterable, Iterator, Sized
-from typing import Any, NamedTuple
+from typing import NamedTuple, Unpack
 
 import jax
 import numpy as np
 
-from jaxipm.api.extras import require
+from jaxipm.api.options import SharedOptions, flag
 from jaxipm.api.padding import Size, size_of, stack_problems, stack_results, unstack_result
+from jaxipm.api.progress import bar
 from jaxipm.api.solve import solve
 from jaxipm.backend.tracing import is_traced
+from jaxipm.methods.base import Method
 from jaxipm.problem.limits import MAX_MATRIX_ENTRIES
 from jaxipm.problem.lp import LP, batch_shape
 from jaxipm.problem.result import Result
@@ -25,6 +26,14 @@ MOST_WASTE, WORK_FLOOR = 16, 16**3
 CALL_PROBLEMS, CALL_WORK = 64, 256**3
 
 
+class Kind(NamedTuple):
+    """What the problems of one call have in common."""
+
+    shape: Size
+    maximize: bool
+    bytes_per_float: int
+
+
 class Item(NamedTuple):
     lp: LP
     start: Result | None
@@ -32,11 +41,11 @@ class Item(NamedTuple):
 
 def solve_many(
     lps: Iterable[LP],
-    method: Any = None,
+    method: Method | str | None = None,
     *,
     progress: bool = False,
     start: Iterable[Result] | None = None,
-    **options: Any,
+    **options: Unpack[SharedOptions],
 ) -> list[Result]:
     """Solve LPs of any sizes, and return their results in order, each at its own size.
 
@@ -55,13 +64,12 @@ def solve_many(
     results: list[Result] = []
     shapes: list[Size] = []
     total = len(lps) if isinstance(lps, Sized) else None
-    with require("tqdm.auto", "progress").tqdm(total=total, unit="LP") if progress else contextlib.nullcontext() as bar:
+    with bar(flag(progress, "progress"), total) as report:
         for chunk in _chunks(_items(lps, start)):
             done: dict[int, Result] = {}
             for part in _solve_chunk(chunk, shapes, method, options):
                 done |= part
-                if bar is not None:
-                    bar.update(len(part))
+                report(len(part))
             results += [done[k] for k in range(len(chunk))]
     return results
 
@@ -119,7 +127,9 @@ def _assign(sizes: set[Size], shapes: list[Size]) -> dict[Size, Size]:
     return {size: min((shape for shape in shapes if _suits(shape, size)), key=_work) for size in sizes}
 
 
-def _solve_chunk(chunk: list[Item], shapes: list[Size], method: Any, options: Any) -> Iterator[dict[int, Result]]:
+def _solve_chunk(
+    chunk: list[Item], shapes: list[Size], method: Method | str | None, options: SharedOptions
+) -> Iterator[dict[int, Result]]:
     """The results of each call, by position in the chunk."""
     plain = {}
     for k, (lp, start) in enumerate(chunk):
@@ -129,14 +139,16 @@ def _solve_chunk(chunk: list[Item], shapes: list[Size], method: Any, options: An
             plain[k] = size_of(lp)
     assigned = _assign(set(plain.values()), shapes)
 
-    def kind(k: int) -> tuple[Size, bool, int]:
-        return assigned[plain[k]], chunk[k].lp.maximize, chunk[k].lp.c.dtype.itemsize
+    def kind(k: int) -> Kind:
+        return Kind(assigned[plain[k]], chunk[k].lp.maximize, chunk[k].lp.c.dtype.itemsize)
 
-    for (shape, *_), group in itertools.groupby(sorted(plain, key=kind), kind):
-        count, members = int(np.clip(CALL_WORK // _work(shape), 1, CALL_PROBLEMS)), list(group)
+    for common, group in itertools.groupby(sorted(plain, key=kind), kind):
+        shape, members = common.shape, list(group)
+        count = int(np.clip(CALL_WORK // _work(shape), 1, CALL_PROBLEMS))
         for first in range(0, len(members), count):
             wanted = members[first : first + count]
-            items = [chunk[k] for k in wanted + wanted[-1:] * (count - len(wanted))]
+            repeats = [wanted[-1]] * (count - len(wanted))  # Calls of one size share a program on any platform.
+            items = [chunk[k] for k in wanted + repeats]
             starts = [item.start for item in items if item.start is not None]
             start = stack_results(starts, shape) if starts else None
             batch = solve(stack_problems([item.lp for item in items], shape), method, start=start, **options)

@@ -2,38 +2,57 @@
 
 import numbers
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypedDict
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxipm.backend.tracing import is_traced
 from jaxipm.linalg.constants import epsilon
 from jaxipm.methods.base import Method
 from jaxipm.methods.default.predictor_corrector import PredictorCorrector
+from jaxipm.problem.arrays import AnyArray
 from jaxipm.problem.messages import USE_FLOAT64
+from jaxipm.problem.result import Result
 from jaxipm.problem.verify import default_tol
 
 SCIPY_METHODS = ("highs", "highs-ds", "highs-ipm", "interior-point", "revised simplex", "simplex")
-# SciPy's options that only steer how its own solvers work, and so change nothing here.
-IGNORED_OPTIONS = ("disp", "presolve")
+# The most steps that the loop's counter, an int32, is asked to hold.
+_MOST_STEPS = 2**30
 
 
-def method_of(method: Any) -> Method:
+class SharedOptions(TypedDict, total=False):
+    """The keywords of `solve` that `solve_many` hands on as they are."""
+
+    tol: ArrayLike | None
+    max_iter: int | None
+    smoothing: ArrayLike
+    straight_through: bool
+    history: bool
+
+
+class Options(SharedOptions, total=False):
+    """Those that `solve_sharded` hands on."""
+
+    start: Result | None
+
+
+def method_of(method: Method | str | None) -> Method:
     """The method object for `method=`."""
     if method is None or (isinstance(method, str) and method.lower() in SCIPY_METHODS):
         return PredictorCorrector()
     if isinstance(method, Method):
         return method
-    raise (ValueError if isinstance(method, str) else TypeError)(
+    error = ValueError if isinstance(method, str) else TypeError
+    raise error(
         f"unknown method {method!r}: method must be an LP method object such as jaxipm.PredictorCorrector(), "
         f"or one of SciPy's names ({', '.join(SCIPY_METHODS)}), which select the default"
     )
 
 
-def number(value: Any, name: str, *, zero_allowed: bool = False) -> Any:
+def number(value: ArrayLike, name: str, *, zero_allowed: bool = False) -> Any:
     """Check a positive real option. A traced value is checked by the solve instead, as data."""
     array = value if isinstance(value, jax.Array) else np.asarray(value)
     if not (jnp.issubdtype(array.dtype, jnp.floating) or jnp.issubdtype(array.dtype, jnp.integer)):
@@ -45,7 +64,7 @@ def number(value: Any, name: str, *, zero_allowed: bool = False) -> Any:
     return array
 
 
-def tolerance(tol: Any, dtype: np.dtype, name: str = "tol") -> Any:
+def tolerance(tol: ArrayLike | None, dtype: np.dtype, name: str = "tol") -> AnyArray | float:
     """The tolerance for this precision, with a warning if it is out of reach."""
     if tol is None:
         return default_tol(dtype)
@@ -58,7 +77,7 @@ def tolerance(tol: Any, dtype: np.dtype, name: str = "tol") -> Any:
     return value
 
 
-def iteration_limit(max_iter: Any, default: int) -> int:
+def iteration_limit(max_iter: object, default: int) -> int:
     """`max_iter` as a Python integer that fits the loop's counter."""
     if max_iter is None:
         return min(default, _MOST_STEPS)
@@ -71,28 +90,8 @@ def iteration_limit(max_iter: Any, default: int) -> int:
     return min(int(float(max_iter)), _MOST_STEPS)
 
 
-_MOST_STEPS = 2**30
-
-
-def flag(value: Any, name: str) -> bool:
+def flag(value: object, name: str) -> bool:
     """Check an option that is on or off."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, got {value!r}")
     return bool(value)
-
-
-def from_scipy(options: Any, integrality: Any, tol: Any, max_iter: Any) -> tuple[Any, Any]:
-    """`tol` and `max_iter`, taken from SciPy's `options` where they are given there."""
-    if is_traced(integrality) or (integrality is not None and np.any(integrality)):
-        raise ValueError("integrality must be None or all zeros: jaxipm solves continuous LPs only")
-    if options is None:
-        return tol, max_iter
-    if not isinstance(options, Mapping):
-        raise TypeError(f"options must be a dict, got {options!r}")
-    known = ("maxiter", "tol", *IGNORED_OPTIONS)
-    if unknown := [key for key in options if key not in known]:
-        raise ValueError(f"options has the unknown key {unknown[0]!r}; the known ones are {', '.join(known)}")
-    for name, key, value in (("tol", "tol", tol), ("max_iter", "maxiter", max_iter)):
-        if value is not None and options.get(key) is not None:
-            raise ValueError(f"{name} is given twice: as an argument and as options[{key!r}]")
-    return options.get("tol") if tol is None else tol, options.get("maxiter") if max_iter is None else max_iter

@@ -1,11 +1,10 @@
 """A prepared call as one traced program: solve the batch, and attach the derivatives."""
 
 import functools
-import operator
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from jaxipm.api.prepare import Call
 from jaxipm.backend.batch import over_batch
@@ -19,19 +18,41 @@ from jaxipm.problem.result import Result
 @functools.partial(jax.jit, static_argnums=0)
 def run(call: Call, inputs: stages.Inputs) -> Result:
     """Solve a prepared call."""
-    if call.maximize:
-        inputs = inputs._replace(data=inputs.data._replace(c=-inputs.data.c))
-    plan, axes, values = stages.plan(call.setup), len(call.batch), lax.stop_gradient(inputs)
+    inputs = minimising(call.maximize, inputs)
+    plan = stages.plan(call.setup)
+    axes = len(call.batch)
+    values = lax.stop_gradient(inputs)
     kind = Kind(call.setup.shape, call.setup.nonnegative, axes, call.may_be_exact, inputs.mu is not None)
     mu = jnp.zeros_like(inputs.tol) if inputs.mu is None else inputs.mu
-    if call.straight_through:  # One more batch axis, for no smoothing and for mu, so that the solver is compiled once.
-        values = jax.tree.map(lambda leaf: leaf[None], values)
-        both = over_batch(plan, values._replace(mu=jnp.concatenate([jnp.zeros_like(values.mu), values.mu])), axes + 1)
-        exact, smooth = through.agreed(*(jax.tree.map(operator.itemgetter(k), both) for k in (0, 1)))
+    if call.straight_through:
+        exact, smooth = exact_and_smooth(over_batch(plan, with_and_without_smoothing(values), axes + 1))
         result = through.combine(exact, attach(kind, inputs.data, mu, smooth))
     else:
         result = attach(kind, inputs.data, mu, over_batch(plan, values, axes))
-    if call.maximize:
+    return restated(call.maximize, inputs.offset, result)
+
+
+def minimising(maximize: bool, inputs: stages.Inputs) -> stages.Inputs:
+    """The inputs as a minimisation."""
+    return inputs._replace(data=inputs.data._replace(c=-inputs.data.c)) if maximize else inputs
+
+
+def restated(maximize: bool, offset: Array, result: Result) -> Result:
+    """That minimisation's result with the caller's signs and offset."""
+    if maximize:
         kinds = {name: result[name] for name in ("ineqlin", "eqlin", "lower", "upper")}
-        result = result._with(fun=-result.fun, **{k: v._replace(marginals=-v.marginals) for k, v in kinds.items()})
-    return result._with(fun=result.fun + jnp.where(result.success, inputs.offset, lax.stop_gradient(inputs.offset)))
+        flipped = {name: kind._replace(marginals=-kind.marginals) for name, kind in kinds.items()}
+        result = result._with(fun=-result.fun, **flipped)
+    return result._with(fun=result.fun + jnp.where(result.success, offset, lax.stop_gradient(offset)))
+
+
+def with_and_without_smoothing(inputs: stages.Inputs) -> stages.Inputs:
+    """One more batch axis in front, for no smoothing and for mu, so that the solver is compiled once for both."""
+    inputs = jax.tree.map(lambda leaf: leaf[None], inputs)
+    assert inputs.mu is not None
+    return inputs._replace(mu=jnp.concatenate([jnp.zeros_like(inputs.mu), inputs.mu]))
+
+
+def exact_and_smooth(both: Result) -> tuple[Result, Result]:
+    """The two halves of their result, with one status."""
+    return through.agreed(both[0], both[1])

@@ -1,26 +1,28 @@
 """`solve_sharded`: one batch on many devices."""
 
-import functools
-from typing import Any
+from typing import Unpack
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.sharding import AxisType, Mesh, PartitionSpec
+from jax.sharding import Mesh, PartitionSpec
 
-from jaxipm.api.prepare import Call, prepare
-from jaxipm.api.run import run
-from jaxipm.driver.stages import Inputs
+from jaxipm.api.meshes import run_on
+from jaxipm.api.options import Options
+from jaxipm.api.plain import carry_out
+from jaxipm.api.prepare import prepare
+from jaxipm.backend import placement
+from jaxipm.methods.base import Method
 from jaxipm.problem.lp import LP
 from jaxipm.problem.result import Result
 
 
-def solve_sharded(lp: LP, mesh: Mesh | None = None, method: Any = None, **options: Any) -> Result:
+def solve_sharded(
+    lp: LP, mesh: Mesh | None = None, method: Method | str | None = None, **options: Unpack[Options]
+) -> Result:
     """`solve`, with the longest batch axis split over all the devices of a mesh (by default, every device).
 
     Each device solves its own part with no communication. The batch may have any size, shared data is replicated, and
-    derivatives work as for `solve`, whose keywords this takes.
+    derivatives work as for `solve`, whose keywords this takes, except `progress`.
 
     >>> print(solve_sharded(LP([[1, 2], [4, 3]], A_eq=[[1, 1]], b_eq=[1])).fun.round(6))
     [1. 3.]
@@ -30,34 +32,14 @@ def solve_sharded(lp: LP, mesh: Mesh | None = None, method: Any = None, **option
     if not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh or None, got {mesh!r}")
     call, inputs = prepare(lp, method, **options)
-    if max(call.batch, default=0) <= 1 or 0 in call.batch:
-        return run(call, inputs)
-    return _run_on(mesh, call, inputs)
+    longest = max(call.batch, default=0)
+    if longest <= 1 or 0 in call.batch:
+        return carry_out(call, inputs)
+    # An uneven batch would be padded, and its result gathered on every device. This process's threads need neither.
+    if longest % mesh.size and _is_local_cpu(mesh) and placement.home_of(jax.tree.leaves(inputs)) is not None:
+        return jax.device_put(carry_out(call, inputs), jax.NamedSharding(mesh, PartitionSpec()))
+    return run_on(mesh, call, inputs)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _run_on(mesh: Mesh, call: Call, inputs: Inputs) -> Result:
-    axis = int(np.argmax(call.batch))
-    size = call.batch[axis]
-    share = -(-size // mesh.size)
-    split = PartitionSpec(*[None] * axis, mesh.axis_names)
-    explicit = AxisType.Explicit in mesh.axis_types
-
-    def place(leaf: Array, spec: PartitionSpec) -> Array:
-        """A mesh with explicit axes wants to be told of every change of layout."""
-        return jax.device_put(leaf, jax.NamedSharding(mesh, spec)) if explicit else leaf
-
-    def filled(leaf: Array, spec: PartitionSpec) -> Array:
-        """Copies of the last problem fill the last device's share."""
-        if spec == split and size % mesh.size:
-            widths = [(0, share * mesh.size - size if k == axis else 0) for k in range(leaf.ndim)]
-            leaf = jnp.pad(place(leaf, PartitionSpec()), widths, mode="edge")
-        return place(leaf, spec)
-
-    def trimmed(leaf: Array) -> Array:
-        return lax.slice_in_dim(place(leaf, PartitionSpec()), 0, size, axis=axis) if size % mesh.size else leaf
-
-    specs = jax.tree.map(lambda leaf: split if leaf.shape[axis] == size else PartitionSpec(), inputs)
-    local = call._replace(batch=(*call.batch[:axis], share, *call.batch[axis + 1 :]))
-    solve = jax.shard_map(functools.partial(run, local), mesh=mesh, in_specs=(specs,), out_specs=split, check_vma=False)
-    return jax.tree.map(trimmed, solve(jax.tree.map(filled, inputs, specs)))
+def _is_local_cpu(mesh: Mesh) -> bool:
+    return all(device.platform == "cpu" and device.process_index == jax.process_index() for device in mesh.devices.flat)

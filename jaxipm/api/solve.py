@@ -1,46 +1,70 @@
 """`linprog` and `solve`."""
 
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Protocol, TypeAlias
 
-from jaxipm.api.options import from_scipy
+from jax.typing import ArrayLike
+
+from jaxipm.api import from_scipy
+from jaxipm.api.plain import carry_out
 from jaxipm.api.prepare import prepare
-from jaxipm.api.run import run
+from jaxipm.methods.base import Method
+from jaxipm.problem.bounds import BoundsLike
 from jaxipm.problem.lp import LP
 from jaxipm.problem.result import Result
 
 
+class SparseLike(Protocol):
+    """`Sparse`, or a sparse matrix of SciPy's or JAX's."""
+
+    def todense(self) -> Any: ...
+
+
+VectorLike: TypeAlias = ArrayLike | Sequence[Any]
+MatrixLike: TypeAlias = VectorLike | SparseLike
+
+
 def linprog(
-    c: Any,
-    A_ub: Any = None,
-    b_ub: Any = None,
-    A_eq: Any = None,
-    b_eq: Any = None,
-    bounds: Any = (0, None),
-    method: Any = None,
+    c: VectorLike,
+    A_ub: MatrixLike | None = None,
+    b_ub: VectorLike | None = None,
+    A_eq: MatrixLike | None = None,
+    b_eq: VectorLike | None = None,
+    bounds: BoundsLike = (0, None),
+    method: Method | str | None = None,
+    callback: Callable[..., object] | None = None,
+    options: Mapping[str, Any] | None = None,
+    x0: VectorLike | None = None,
+    integrality: VectorLike | None = None,
     *,
-    tol: Any = None,
+    maximize: bool = False,
+    tol: ArrayLike | None = None,
     max_iter: int | None = None,
-    smoothing: Any = 0.0,
+    smoothing: ArrayLike = 0.0,
     straight_through: bool = False,
     start: Result | None = None,
     history: bool = False,
-    options: dict[str, Any] | None = None,
-    integrality: Any = None,
+    progress: bool = False,
 ) -> Result:
     """Minimise `c @ x` subject to `A_ub @ x <= b_ub`, `A_eq @ x == b_eq` and the bounds, as SciPy's `linprog` does.
 
     Leading axes broadcast to a batch: `c (..., n)`, `A (..., m, n)`, `b (..., m)`. `bounds` is a `(lower, upper)` pair,
     one pair per variable, an array `(..., n, 2)` or a `Bounds`. A bound or `b_ub` entry that is infinite, or 1e20 and
-    beyond, is switched off. `options` takes SciPy's `maxiter` and `tol`, and ignores `disp` and `presolve`;
-    `integrality` must be zero. The other arguments are those of `solve`.
+    beyond, is switched off. `maximize=True` maximises instead. The other keywords are those of `solve`.
+
+    For a call pasted from SciPy, `options` may give `maxiter` and tolerances, and `integrality` must be zero. An
+    option that cannot be honoured, a `callback` and an `x0` are ignored with a warning.
 
     >>> result = linprog([[-1, -2], [-3, -1]], A_ub=[[1, 1]], b_ub=[4], bounds=(0, 3))
     >>> print(result.fun.round(6))
     [ -7. -10.]
     """
-    tol, max_iter = from_scipy(options, integrality, tol, max_iter)
+    from_scipy.check_unused(callback, x0, integrality)
+    lp = LP(c, A_ub, b_ub, A_eq, b_eq, bounds, maximize=maximize)
+    if options is not None:
+        tol, max_iter = from_scipy.limits(options, tol, max_iter, lp.c.dtype)
     return solve(
-        LP(c, A_ub, b_ub, A_eq, b_eq, bounds),
+        lp,
         method,
         tol=tol,
         max_iter=max_iter,
@@ -48,19 +72,21 @@ def linprog(
         straight_through=straight_through,
         start=start,
         history=history,
+        progress=progress,
     )
 
 
 def solve(
     lp: LP,
-    method: Any = None,
+    method: Method | str | None = None,
     *,
-    tol: Any = None,
+    tol: ArrayLike | None = None,
     max_iter: int | None = None,
-    smoothing: Any = 0.0,
+    smoothing: ArrayLike = 0.0,
     straight_through: bool = False,
     start: Result | None = None,
     history: bool = False,
+    progress: bool = False,
 ) -> Result:
     """Solve an LP or a batch of them. It works under `jit`, `vmap` and both modes of differentiation.
 
@@ -74,19 +100,19 @@ def solve(
         straight_through: Return the exact solution's values with the smoothed point's derivatives.
         start: The result of a similar problem, as a warm start for the default method.
         history: Record every Newton step in `result.history`.
+        progress: Show a bar, which needs tqdm. There is none under `jit`, `vmap` or `grad`.
 
     >>> print(solve(LP([1, 2], A_ub=[[1, 1]], b_ub=[4], offset=1, maximize=True)).fun.round(6))
     9.0
     """
-    return run(
-        *prepare(
-            lp,
-            method,
-            tol=tol,
-            max_iter=max_iter,
-            smoothing=smoothing,
-            straight_through=straight_through,
-            start=start,
-            history=history,
-        )
+    call, inputs = prepare(
+        lp,
+        method,
+        tol=tol,
+        max_iter=max_iter,
+        smoothing=smoothing,
+        straight_through=straight_through,
+        start=start,
+        history=history,
     )
+    return carry_out(call, inputs, progress)

@@ -14,9 +14,8 @@ enable_x64: Callable[[bool], AbstractContextManager[None]] = importlib.import_mo
 ).enable_x64
 
 # It moved from `jax.core` after JAX 0.7.
-_trace_state = (
-    jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
-).get_opaque_trace_state
+_core = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
+_trace_state = _core.get_opaque_trace_state
 with jax.core.eval_context():
     _NO_TRACE = _trace_state()
 
@@ -36,3 +35,8 @@ def is_concrete(value: object) -> bool:
     if isinstance(value, jax.Array) and not is_traced(value):
         return value.is_fully_addressable or value.is_fully_replicated
     return isinstance(value, np.ndarray | np.generic)
+
+
+def is_debugging() -> bool:
+    """Whether JAX is to step through programs or search their outputs, where a solver's own state would mislead."""
+    return any(getattr(jax.config, name) for name in ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs"))

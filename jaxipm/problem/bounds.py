@@ -2,11 +2,13 @@
 
 import dataclasses
 import math
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxipm.problem.arrays import AnyArray, as_real
 from jaxipm.problem.pytrees import pytree
@@ -25,6 +27,19 @@ class Bounds:
     ub: Any = None
 
 
+class HasSides(Protocol):
+    """`Bounds`, or SciPy's class of that name."""
+
+    @property
+    def lb(self) -> Any: ...
+
+    @property
+    def ub(self) -> Any: ...
+
+
+BoundsLike: TypeAlias = HasSides | ArrayLike | Sequence[Any] | None
+
+
 def split_bounds(bounds: Any, n: int) -> Bounds:
     """The two sides of any spelling of `bounds`, not yet converted."""
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
@@ -40,6 +55,8 @@ def split_bounds(bounds: Any, n: int) -> Bounds:
     pairs = list(bounds)
     if len(pairs) == 2 and all(_is_number(side) for side in pairs):
         return Bounds(*pairs)
+    if len(pairs) == 2 and any(_is_number(side) for side in pairs):
+        return _number_and_array(pairs, n)
     if pairs and all(_is_pair(pair) for pair in pairs) and len(pairs) in (1, n):
         return Bounds([pair[0] for pair in pairs], [pair[1] for pair in pairs])
     if not pairs:
@@ -53,11 +70,23 @@ def convert_bounds(bounds: Bounds, n: int, dtype: np.dtype) -> Bounds:
 
 
 def _is_number(value: Any) -> bool:
+    if value is None or isinstance(value, int | float):
+        return True
     return not isinstance(value, list | tuple) and np.ndim(value) == 0
 
 
 def _is_pair(value: Any) -> bool:
     return not _is_number(value) and len(value) == 2 and all(_is_number(side) for side in value)
+
+
+def _number_and_array(sides: list[Any], n: int) -> Bounds:
+    """`(0, array)` and the like. Two arrays are not taken as sides, since for two variables they are two pairs."""
+    if n == 2 and any(side is None for side in sides) and any(isinstance(side, list | tuple) for side in sides):
+        raise ValueError(
+            f"bounds={sides!r} may mean two sides or two variables: write jaxipm.Bounds(lb, ub) for the first, "
+            "and (None, None) for a variable without bounds"
+        )
+    return Bounds(*sides)
 
 
 def _split_array(array: AnyArray, n: int) -> Bounds:
@@ -75,9 +104,13 @@ def _split_array(array: AnyArray, n: int) -> Bounds:
 
 def _split_nested(nested: list[Any], n: int) -> Bounds:
     """Lists of any depth, in which None may stand for a missing bound."""
-    missing = as_real(jax.tree.map(lambda v: np.full(np.shape(v), v is None), nested, is_leaf=_is_none), "bounds", _F64)
-    values = as_real(jax.tree.map(lambda v: 0 if v is None else v, nested, is_leaf=_is_none), "bounds", _F64)
-    sides, absent = _split_array(values, n), _split_array(missing, n)
+
+    def array_of(entry: Callable[[Any], ArrayLike]) -> AnyArray:
+        return as_real(jax.tree.map(entry, nested, is_leaf=_is_none), "bounds", _F64)
+
+    absent = _split_array(array_of(lambda v: np.full(np.shape(v), v is None)), n)
+    values = array_of(lambda v: 0 if v is None else v)
+    sides = _split_array(values, n)
     if sides.ub is None:
         return sides
     where = jnp.where if isinstance(values, jax.Array) else np.where

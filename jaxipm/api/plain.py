@@ -1,0 +1,71 @@
+"""Choose how a prepared call runs. A plain one, on concrete arrays on the CPU, is driven from Python."""
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from jaxipm.api import meshes, options, progress
+from jaxipm.api.prepare import Call
+from jaxipm.api.run import exact_and_smooth, minimising, restated, run, with_and_without_smoothing
+from jaxipm.backend import direct, placement
+from jaxipm.backend.batch import Plan
+from jaxipm.backend.tracing import in_transformation, is_debugging
+from jaxipm.driver import stages
+from jaxipm.problem.result import Result
+
+# The most kinds of call whose plans are kept, and with them their programs. JAX keeps as many traces.
+KEPT_PLANS = 2048
+
+
+def carry_out(call: Call, inputs: stages.Inputs, show_progress: bool = False) -> Result:
+    """The result of `run(call, inputs)`, by the quickest way."""
+    size = math.prod(call.batch)
+    shown = options.flag(show_progress, "progress") and not in_transformation()
+    home = placement.home_of(jax.tree.leaves(inputs))
+    if home is None or size == 0 or is_debugging():
+        with progress.bar(shown, size) as report:
+            mesh = meshes.explicit_mesh(inputs)
+            result = run(call, inputs) if mesh is None else meshes.run_as_placed(mesh, call, inputs)
+            if shown:
+                jax.block_until_ready(result)
+            report(size)
+            return result
+    if call.straight_through:
+        with progress.bar(shown, 2 * size) as report:
+            return _exact_half(_driven(call, with_and_without_smoothing(inputs), len(call.batch) + 1, home, report))
+    with progress.bar(shown, size) as report:
+        return _driven(call, inputs, len(call.batch), home, report)
+
+
+def _driven(
+    call: Call, inputs: stages.Inputs, axes: int, home: placement.Home, report: Callable[[int], None]
+) -> Result:
+    plan = _plan(call.setup, call.maximize)
+    if axes == 0:
+        return direct.carry_out(plan, minimising(call.maximize, inputs), axes, report)
+    inputs = minimising(call.maximize, jax.tree.map(np.asarray, inputs))
+    elsewhere = home.device != placement.default_device()
+    with jax.default_device(home.device) if elsewhere else contextlib.nullcontext():
+        result = direct.carry_out(plan, inputs, axes, report)
+    return jax.device_put(result, home.device if home.committed else None)
+
+
+@functools.lru_cache(KEPT_PLANS)
+def _plan(setup: stages.Setup, maximize: bool) -> Plan:
+    """The plan, with its results in the caller's terms."""
+    plan = stages.plan(setup)
+
+    def finish(inputs: stages.Inputs, outcome: stages.Outcome) -> Result:
+        return restated(maximize, inputs.offset, plan.finish(inputs, outcome))
+
+    return plan._replace(finish=finish)
+
+
+@jax.jit
+def _exact_half(both: Result) -> Result:
+    exact, _ = exact_and_smooth(both)
+    return exact

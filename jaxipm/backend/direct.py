@@ -1,0 +1,163 @@
+"""Carry out a plan from Python, for concrete arrays on the CPU.
+
+Here the outcomes can be read between passes. So each pass is a program of its own, compiled when a problem first wants
+it. A program takes a window of a fixed size and a count of the rows in use, so it serves every batch size, and threads
+run windows side by side. Tiles have the width that `over_batch` would give them, and so the same arithmetic.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxipm.backend import strategies, threads
+from jaxipm.backend.batch import Plan, Window, batch_of, cost_for, traced_once, window_size
+from jaxipm.backend.host import Positions, Table, index
+from jaxipm.backend.rows import Tree
+from jaxipm.backend.strategies import Cost
+
+# A window's problems have about this many floats of working memory in all. That is some tens of milliseconds of work:
+# long beside the Python that starts it, and short beside a wait for Ctrl-C. `benchmarks.scale cores` shows a change
+# in this and in the next three.
+WINDOW_FLOATS = 1 << 20
+# A later pass takes about this many times as long over a problem.
+LATER_SLOWDOWN = 16
+# Small batches pay for the unused rows, so a window has at most this many tiles, or problems if that is more.
+MOST_TILES, MOST_PROBLEMS = 16, 128
+# Another thread is worth starting for this share of a window's work.
+THREAD_SHARE = 1 / 8
+# Threads are left idle rather than have more floats of working memory than this among them: 2 GB in float64.
+SHARED_FLOATS = 1 << 28
+
+
+class _Program(NamedTuple):
+    """One pass over a window."""
+
+    plan: Plan
+    number: int  # 0 for the first pass, then from 1 for `plan.passes`.
+    width: int
+    size: int
+
+
+class _Output(NamedTuple):
+    outcome: Tree
+    result: Tree
+    wanted: Array  # For each problem, whether each of `plan.passes` wants it.
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _on_window(program: _Program, inputs: Tree, outcome: Tree, count: Array | None) -> _Output:
+    plan = traced_once(program.plan)
+    window = Window(strategies.CPU, plan, cost_for(plan, inputs, 1), (program.size,), program.size)
+    start = jnp.zeros((), np.uint32)
+    if program.number == 0:
+        outcome = window.first(program.width, inputs, start, count)
+    else:
+        outcome = window.later(plan.passes[program.number - 1], program.width, inputs, start, outcome, count)
+    masks = [later.wants(outcome) for later in plan.passes]
+    wanted = jnp.stack(masks, axis=1) if masks else jnp.zeros((program.size, 0), bool)
+    return _Output(outcome, window.finish(inputs, start, outcome), wanted)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _on_one(plan: Plan, number: int, inputs: Tree, outcome: Tree) -> _Output:
+    """A window of one problem, without the axis."""
+    inputs, outcome = jax.tree.map(lambda leaf: leaf[None], (inputs, outcome))
+    output = _on_window(_Program(plan, number, width=1, size=1), inputs, outcome, None)
+    return jax.tree.map(lambda leaf: leaf[0], output)
+
+
+def carry_out(plan: Plan, inputs: Tree, axes: int, report: Callable[[int], object]) -> Tree:
+    """What `over_batch` gives, for a batch that is not empty. With `axes`, its leaves are NumPy's.
+
+    Programs are kept for as long as the same `plan` object is passed. `report` is told, from any thread, how many more
+    problems are done.
+    """
+    if axes:
+        return _Batch(plan, inputs, axes, report).results()
+    output = _on_one(plan, 0, inputs, None)
+    for k in range(len(plan.passes)):
+        if np.asarray(output.wanted)[k]:
+            output = _on_one(plan, k + 1, inputs, output.outcome)
+    report(1)
+    return output.result
+
+
+def _launch(program: _Program, inputs: Tree, outcome: Tree, count: int) -> _Output:
+    if program.size > 1:
+        return _on_window(program, inputs, outcome, np.uint32(count))
+    return _on_one(program.plan, program.number, *jax.tree.map(lambda leaf: leaf[0, ...], (inputs, outcome)))
+
+
+def _floats(cost: Cost, number: int) -> int:
+    """The measure of one problem's work in a pass."""
+    return max(cost.entries, cost.kept, 1) * (LATER_SLOWDOWN if number else 1)
+
+
+class _Batch:
+    """The state of a batch between passes."""
+
+    def __init__(self, plan: Plan, inputs: Tree, axes: int, report: Callable[[int], object]) -> None:
+        self.plan = plan
+        self.report = report
+        self.batch = batch_of(inputs, axes)
+        self.size = math.prod(self.batch)
+        self.cost = cost_for(plan, inputs, axes)
+        self.inputs = Table(inputs, self.batch)
+        self.wanted = np.zeros((self.size, len(plan.passes)), bool)
+        # Made when the first window shows their shapes. Outcomes are stored only where a later pass may need them.
+        self.outcomes: Table
+        self.finished: Table
+
+    def results(self) -> Tree:
+        self._run(self._program(0, self.plan.tiled, True), range(self.size))
+        for k, later in enumerate(self.plan.passes):
+            positions = np.flatnonzero(self.wanted[:, k])
+            if positions.size:
+                self._run(self._program(k + 1, later.tiled, not later.rare), positions)
+        return self.finished.whole(self.batch)
+
+    def _program(self, number: int, tiled: bool, for_most: bool) -> _Program:
+        """It depends on the batch's size only through the tiles' width."""
+        if self.size == 1:
+            return _Program(self.plan, number, width=1, size=1)
+        width = strategies.CPU.width(self.cost, tiled, for_most, window_size(strategies.CPU, self.cost, self.size))
+        tiles = WINDOW_FLOATS // (_floats(self.cost, number) * width)
+        tiles = min(tiles, max(MOST_TILES, MOST_PROBLEMS // width))
+        return _Program(self.plan, number, width, size=max(tiles, 1) * width)
+
+    def _run(self, program: _Program, positions: Positions) -> None:
+        """Cut the problems into pieces of whole tiles, as many for each thread."""
+        work = len(positions) * _floats(self.cost, program.number) / WINDOW_FLOATS
+        room = SHARED_FLOATS // (_floats(self.cost, 0) * program.width)
+        workers = max(min(threads.cores(), room, int(work / THREAD_SHARE)), 1)
+        rounds = math.ceil(len(positions) / (workers * program.size))
+        length = program.width * math.ceil(len(positions) / (workers * rounds * program.width))
+        pieces = [positions[first : first + length] for first in range(0, len(positions), length)]
+        threads.share_out(functools.partial(self._begin, program), pieces, workers)
+
+    def _begin(self, program: _Program, positions: Positions) -> Callable[[], None]:
+        inputs = self.inputs.read(positions, program.size, program.width)
+        before = self.outcomes.read(positions, program.size, program.width) if program.number else None
+        output = _launch(program, inputs, before, len(positions))
+        if not hasattr(self, "finished"):
+            axes = 1 if program.size > 1 else 0
+            self.outcomes = Table.like(output.outcome, axes, self.size)
+            self.finished = Table.like(output.result, axes, self.size)
+        return functools.partial(self._collect, program, positions, output)
+
+    def _collect(self, program: _Program, positions: Positions, output: _Output) -> None:
+        if program.size == 1:
+            output = jax.tree.map(lambda leaf: np.asarray(leaf)[None], output)
+        wanted = np.asarray(output.wanted)[: len(positions)]
+        self.wanted[index(positions)] = wanted
+        unfinished = np.count_nonzero(wanted[:, program.number :].any(axis=1))
+        if unfinished:
+            self.outcomes.write(positions, output.outcome)
+        self.finished.write(positions, output.result)
+        self.report(len(positions) - int(unfinished))

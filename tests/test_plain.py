@@ -1,0 +1,147 @@
+"""A call on concrete arrays: what it compiles, its threads, and that it gives the jitted call's answers."""
+
+import concurrent.futures
+import signal
+import threading
+
+import chex
+import jax
+import numpy as np
+import pytest
+
+import jaxipm
+from jaxipm.backend import direct, threads
+from jaxipm.backend.batch import Pass, Plan, over_batch
+from jaxipm.backend.strategies import Cost
+from jaxipm.backend.tracing import enable_x64
+from tests.problems import compilations, generic, one
+
+
+def simplices(size, empty=0, seed=0):
+    """The cheapest corner of each simplex, and its cost. With `empty`, one in that many is infeasible."""
+    c = np.random.default_rng(seed).normal(size=(size, 4))
+    total = np.where(np.arange(size) % empty == 1, -1.0, 2.0) if empty else np.full(size, 2.0)
+    return {"c": c, "A_eq": np.ones((1, 4)), "b_eq": total[:, None]}, np.where(total > 0, 2 * c.min(1), np.inf)
+
+
+def check(size, empty=0, seed=0, **options):
+    problems, costs = simplices(size, empty, seed)
+    np.testing.assert_allclose(jaxipm.linprog(**problems, **options).fun, costs, atol=1e-7)
+
+
+@pytest.fixture
+def three_cores(monkeypatch):
+    monkeypatch.setattr(threads, "cores", lambda: 3)
+
+
+def test_a_program_is_compiled_when_first_needed_and_serves_every_batch_size(three_cores):
+    jax.clear_caches()
+    with compilations() as seen:
+        for size in (5000, 1000, 999, 700, 33):
+            check(size)
+        assert len(seen) == 1
+        for size in (1000, 4099, 65):
+            check(size, empty=7)
+        assert len(seen) == 2
+
+
+def test_the_answers_are_those_of_the_jitted_call(three_cores):
+    problems, _ = simplices(4099, empty=7)
+    problems["c"][5] = np.nan
+    expected = jax.jit(jaxipm.linprog)(**problems)
+    chex.assert_trees_all_equal(jaxipm.linprog(**problems), expected, strict=True)
+    part = {"c": problems["c"][3000:3700], "b_eq": problems["b_eq"][3000:3700]}
+    chex.assert_trees_all_equal(jaxipm.linprog(**problems | part), expected[3000:3700])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("batch", "options"),
+    [
+        (None, {"maximize": True, "history": True, "max_iter": 40}),
+        (1, {"smoothing": 0.1, "straight_through": True}),
+        (70, {"method": jaxipm.KernelMethod()}),
+    ],
+)
+def test_options_give_the_answers_of_the_jitted_call(batch, options):
+    problems = generic(np.random.default_rng(0), batch or 1, 6, 3, 2)
+    problems = problems if batch else one(problems, 0)
+    expected = jax.jit(lambda problems: jaxipm.linprog(**problems, **options))(problems)
+    result = jaxipm.linprog(**problems, **options)
+    chex.assert_trees_all_equal_shapes_and_dtypes(result, expected)
+    chex.assert_trees_all_close(result, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("entries", [1, 3000, 10**7])
+def test_any_plan_on_any_leaves(three_cores, entries):
+    """Halve while even, and then take threes away while above 10. The last size puts one problem in a window."""
+    passes = (
+        Pass(lambda _, v: jax.numpy.where(v % 2 == 0, v // 2, v), lambda v: v % 2 == 0, tiled=False),
+        Pass(lambda _, v: jax.numpy.where(v > 10, v - 3, v), lambda v: v > 10, tiled=False),
+    )
+    plan = Plan(lambda i: i["a"] * i["b"].sum() + i["c"], Cost(1, entries), False, passes, lambda i, v: (v, i["a"]))
+    inputs = {"a": np.arange(1, 18)[:, None], "b": np.arange(1, 23).reshape(1, 11, 2), "c": np.ones((1, 1), int)}
+    done = []
+    found = direct.carry_out(plan, inputs, 2, done.append)
+    odd = inputs["a"] * inputs["b"].sum(-1) + 1
+    odd //= odd & -odd
+    np.testing.assert_array_equal(found[0], np.where(odd > 10, 8 + (odd - 8) % 3, odd))
+    chex.assert_trees_all_equal(found, over_batch(plan, inputs, 2))
+    assert sum(done) == 17 * 11
+
+
+def test_concrete_arrays_inside_a_transformation():
+    problems, costs = simplices(4099, empty=7)
+    assert jax.eval_shape(lambda: jaxipm.linprog(**problems, progress=True).fun).shape == costs.shape
+
+
+def test_progress_counts_every_problem(three_cores, capsys):
+    check(4099, empty=7, progress=True)
+    assert "4099/4099" in capsys.readouterr().err
+
+
+def test_calls_from_the_callers_own_threads(three_cores):
+    check(100, empty=7)
+    with concurrent.futures.ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda seed: check(6000 + seed, 7, seed), range(12), timeout=300))
+
+
+def test_threads_have_the_callers_settings():
+    seen, together = [], threading.Barrier(3, timeout=60)
+
+    def note():
+        together.wait()
+        seen.append((threading.get_ident(), jax.config.jax_enable_x64, jax.config.jax_numpy_dtype_promotion))
+
+    with enable_x64(False), jax.numpy_dtype_promotion("strict"):
+        threads.share_out(lambda _: note, range(3), 3)
+    assert len(set(seen)) == 3
+    assert {each[1:] for each in seen} == {(False, "strict")}
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, MemoryError])
+def test_ctrl_c_or_an_error_in_another_thread_stops_the_rest(error):
+    begun, stopped, assistants = [], threading.Event(), []
+
+    def work():
+        if threading.current_thread() is not threading.main_thread():
+            assistants.append(threading.current_thread())
+            stopped.set()
+            if error is MemoryError:
+                raise error
+            released.wait(60)
+        else:
+            stopped.wait(60)
+            if error is KeyboardInterrupt:
+                signal.raise_signal(signal.SIGINT)
+            assistants[0].join(60)
+
+    released, handler = threading.Event(), signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(error):
+            threads.share_out(lambda piece: begun.append(piece) or work, range(1000), 2)
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        released.set()
+    assistants[0].join(60)
+    assert sorted(begun) == [0, 1]
