@@ -131,7 +131,7 @@ def test_error_names_file_line_and_cause(tmp_path, content, line, reason):
 
 def test_a_missing_or_old_highspy_is_named(tmp_path, monkeypatch):
     monkeypatch.setattr(metadata, "version", lambda name: "1.15.1")
-    with pytest.raises(ImportError, match=r"highspy 1\.16 or newer, but 1\.15 "):
+    with pytest.raises(ImportError, match=r"highspy 1\.16\.1 or newer, but 1\.15\.1 "):
         read(tmp_path, PLANT)
     monkeypatch.setitem(sys.modules, "highspy", None)
     with pytest.raises(ImportError, match=r"pip install highspy.*\[lp\]"):

@@ -15,6 +15,7 @@ import numpy as np
 import pytest
 
 import jaxipm
+from jaxipm.backend.tracing import enable_x64
 from jaxipm.mps import MPSWarning
 
 pytestmark = pytest.mark.filterwarnings("error::jaxipm.mps.MPSWarning")
@@ -79,7 +80,7 @@ def assert_is_plant(lp):
 
 
 def test_data_is_numpy_float64_with_x64_off(tmp_path):
-    with jax.enable_x64(False):
+    with enable_x64(False):
         leaves = jax.tree.leaves(read(tmp_path, PLANT))
     assert [(type(leaf), leaf.dtype) for leaf in leaves] == [(np.ndarray, np.float64)] * 8
 

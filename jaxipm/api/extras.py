@@ -5,8 +5,8 @@ import importlib.metadata
 import re
 from types import ModuleType
 
-# Older releases of these import, and then fail obscurely or answer wrongly. pyproject.toml has the same bounds.
-OLDEST = {"cvxpy": (1, 5), "highspy": (1, 16)}
+# Older releases of these import, and then fail obscurely, print or answer wrongly. A test compares pyproject.toml.
+OLDEST = {"cvxpy": (1, 5), "highspy": (1, 16, 1)}
 
 
 def require(module: str, extra: str) -> ModuleType:
@@ -28,9 +28,9 @@ def require(module: str, extra: str) -> ModuleType:
 
 
 def _version(package: str) -> tuple[int, ...]:
-    """The first two numbers of the installed version, or none if the package was not installed as a distribution."""
+    """The first three numbers of the installed version, or none if the package was not installed as a distribution."""
     try:
-        return tuple(map(int, re.findall(r"\d+", importlib.metadata.version(package))[:2]))
+        return tuple(map(int, re.findall(r"\d+", importlib.metadata.version(package))[:3]))
     except importlib.metadata.PackageNotFoundError:
         return ()
 

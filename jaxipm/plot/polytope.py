@@ -1,11 +1,12 @@
 """The feasible region of an LP in two variables, with its central path and a method's iterates."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxipm.api.solve import solve
-from jaxipm.plot.inputs import axes, legend, outcomes, recorded
+from jaxipm.plot.inputs import Outcome, Several, axes, legend, outcomes, recorded
+from jaxipm.problem.arrays import AnyArray, as_real
 from jaxipm.problem.form import INFINITY
 from jaxipm.problem.lp import LP, batch_shape
 
@@ -21,7 +22,7 @@ ROUNDING = 1e-9
 MOST_MARKERS = 60
 
 
-def central_path(lp: LP, results: Any = None, *, ax: "Axes | None" = None) -> "Axes":
+def central_path(lp: LP, results: Several[Outcome] | None = None, *, ax: "Axes | None" = None) -> "Axes":
     """Draw the feasible region, the objective's level lines and the central path of one LP in two variables.
 
     The path comes from one batched solve with `smoothing`. An LP that has none is a ValueError. The view holds every
@@ -42,7 +43,8 @@ def central_path(lp: LP, results: Any = None, *, ax: "Axes | None" = None) -> "A
     if any(x.shape[1:] != (2,) or x.ndim != 2 for _, x in runs):
         raise ValueError("each result must be that of one problem in two variables")
 
-    c, (G, h) = np.asarray(lp.c, float), _half_planes(lp)
+    c = np.asarray(lp.c, float)
+    G, h = _half_planes(lp)
     low, high = _view(np.concatenate([_corners(G, h), *(x for _, x in runs)]))
     centres = solve(lp, smoothing=MU * (np.nan_to_num(abs(c) @ (high - low), posinf=0) or 1))
     path = np.asarray(centres.x)[np.asarray(centres.success)]
@@ -71,11 +73,13 @@ def central_path(lp: LP, results: Any = None, *, ax: "Axes | None" = None) -> "A
 
 def _half_planes(lp: LP) -> tuple[np.ndarray, np.ndarray]:
     """Every constraint that is switched on, as `G @ x <= h` with rows of length 1."""
-    blocks = [(np.zeros((0, 2)), np.zeros(0))]
+    blocks: list[tuple[AnyArray, AnyArray]] = [(np.zeros((0, 2)), np.zeros(0))]
     sides = [(1, lp.A_ub, lp.b_ub), (1, lp.A_eq, lp.b_eq), (-1, lp.A_eq, lp.b_eq)]
     for sign, A, b in [*sides, (-1, np.eye(2), lp.bounds.lb), (1, np.eye(2), lp.bounds.ub)]:
         if b is not None:
-            blocks.append((sign * np.asarray(A, float), sign * np.broadcast_to(np.asarray(b, float), len(A))))
+            blocks.append(
+                (sign * as_real(A, "A", np.dtype(float)), sign * np.broadcast_to(np.asarray(b, float), len(A)))
+            )
     G, h = (np.concatenate(each) for each in zip(*blocks, strict=True))
     length = np.linalg.norm(G, axis=1)
     on = (abs(h) < INFINITY) & (length > 0) & np.isfinite(length)
