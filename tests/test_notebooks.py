@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 FOLDER = Path(__file__).resolve().parents[1] / "notebooks"
-NAMES = ["1_first_steps", "2_learning", "3_kernel_laboratory", "4_semidefinite", "5_benchmark"]
+NAMES = ["1_first_steps", "2_learning", "3_kernel_laboratory", "4_semidefinite", "5_benchmark", "6_portfolio"]
 
 
 def code_cells(name):
