@@ -1,7 +1,8 @@
 """What things cost beside a plain solve: gradients, stragglers, warm starts, float32, one LP, and the first call."""
 
 import argparse
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,20 +14,31 @@ from benchmarks.throughput import share_right
 from benchmarks.workloads import Arguments
 from jaxipm.methods.default import lean
 
-SMOOTHING, STRAGGLERS, MOVE = 0.01, 0.01, 0.01
+SMOOTHING = 0.01
+STRAGGLERS = 0.01  # Their share of the batch.
+MOVE = 0.01  # The relative change in the data before a warm start.
+LOOP = 200  # Problems in the Python loop.
 
 
-def compile_seconds(jitted: Any, *arguments: Any) -> float:
+def compile_seconds(jitted: jax.stages.Wrapped, *arguments: object) -> float:
     """The time to trace and compile a function that has not been called yet."""
     return timing.seconds(lambda: jitted.lower(*arguments).compile())
 
 
+class Objectives(NamedTuple):
+    fun: jax.Array
+    x: jax.Array
+    nit: jax.Array
+
+
 class Workload:
-    """A batch, with its plain solve compiled."""
+    """A batch, with its solve compiled under jit."""
 
     def __init__(self, name: str, batch: int) -> None:
         self.arguments, self.batch = workloads.make(name, batch), batch
         self.inputs = {key: jnp.asarray(self.arguments[key]) for key in workloads.varying(self.arguments)}
+        self.first_plain_call = timing.seconds(lambda: jaxipm.linprog(**self.arguments))
+        jax.clear_caches()
         self.solve = jax.jit(self.objectives)
         self.first_call = compile_seconds(self.solve, self.inputs)
         jax.block_until_ready(self.plain())
@@ -34,11 +46,11 @@ class Workload:
     def result(self, inputs: Arguments, **options: Any) -> jaxipm.Result:
         return jaxipm.linprog(**self.arguments | inputs, **options)
 
-    def objectives(self, inputs: Arguments) -> tuple[jax.Array, ...]:
+    def objectives(self, inputs: Arguments) -> Objectives:
         result = self.result(inputs)
-        return result.fun, result.x, result.nit
+        return Objectives(result.fun, result.x, result.nit)
 
-    def plain(self) -> Any:
+    def plain(self) -> Objectives:
         return self.solve(self.inputs)
 
     def beside(self, **runs: peers.Run) -> dict[str, float]:
@@ -49,10 +61,16 @@ class Workload:
 
 
 def first_call(w: Workload) -> dict[str, str]:
-    """Seconds to trace and compile, and that as a multiple of qpax's."""
+    """Seconds to trace and compile under jit, and for the whole first call without jit. Each beside qpax's."""
     run = peers.qpax(w.arguments)
-    ours, theirs = w.first_call, compile_seconds(run.func, *run.args)
-    return {"first call": f"{ours:.1f} s", "/ qpax's": f"{ours / theirs:.1f}"}
+    their_compiling = compile_seconds(run.func, *run.args)
+    their_call = their_compiling + timing.seconds(run)
+    return {
+        "first call": f"{w.first_call:.1f} s",
+        "/ qpax's": f"{w.first_call / their_compiling:.1f}",
+        "without jit": f"{w.first_plain_call:.1f} s",
+        "/ qpax's call": f"{w.first_plain_call / their_call:.1f}",
+    }
 
 
 def gradient(w: Workload) -> dict[str, str]:
@@ -118,27 +136,35 @@ def single_precision(w: Workload) -> dict[str, str]:
         result = w.result(single | inputs)
         return jnp.where(result.success, result.fun, np.nan)
 
-    multiple, right = w.beside(single=lambda: solve(inputs))["single"], share_right(solve(inputs), w.plain()[0], 1e-4)
+    multiple, right = w.beside(single=lambda: solve(inputs))["single"], share_right(solve(inputs), w.plain().fun, 1e-4)
     return {"float32": f"{multiple:.2f}", "right": f"{right:.1%}"}
 
 
 def alone(w: Workload) -> dict[str, str]:
-    """One LP per call, under jit."""
+    """One LP per call: under jit, and as plain calls on NumPy arrays in a Python loop that reads each objective."""
     one = jax.tree.map(lambda leaf: leaf[0], w.inputs)
+    problems = [workloads.select(w.arguments, k) for k in range(min(LOOP, w.batch))]
+
+    def loop() -> list[float]:
+        return [float(jaxipm.linprog(**problem).fun) for problem in problems]
+
     w.solve(one)
-    return {"one LP": f"{timing.race({'one': lambda: w.solve(one)}, rounds=50)['one'] * 1e6:.0f} us"}
+    loop()
+    jitted = timing.race({"one": lambda: w.solve(one)}, rounds=50)["one"]
+    looped = timing.race({"loop": loop})["loop"] / len(problems)
+    return {"one LP": f"{jitted * 1e6:.0f} us", "in a loop": f"{looped * 1e6:.0f} us"}
 
 
 def arithmetic(w: Workload) -> dict[str, str]:
     """The flops of the Gram matrices, factors and products, per second, as a share of a 1024 by 1024 product's."""
     p, q = sorted(next(value for key, value in w.arguments.items() if key[0] == "A").shape[-2:])
     solves = (lean.THREE_CORRECTORS if p >= lean.COSTLY_ORDER else lean.ONE_CORRECTOR).solves
-    flops = (p * p * q + p**3 / 3 + 2 * p * q + solves * (4 * p * q + 2 * p * p)) * float(w.plain()[2].sum())
+    flops = (p * p * q + p**3 / 3 + 2 * p * q + solves * (4 * p * q + 2 * p * p)) * float(w.plain().nit.sum())
     square, product = jnp.ones((1024, 1024)), jax.jit(jnp.matmul)
     return {"rate": f"{flops * w.beside(product=lambda: product(square, square))['product'] / (2 * 1024**3):.0%}"}
 
 
-MEASURES = {
+MEASURES: dict[str, Callable[[Workload], dict[str, str]]] = {
     each.__name__: each for each in (first_call, gradient, stragglers, warm, single_precision, alone, arithmetic)
 }
 

@@ -5,33 +5,34 @@ import platform
 import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import jax
+
+from jaxipm.backend.threads import cores
 
 # XLA frees a run's memory after its result is ready, which can take 25 ms. Without a pause, the next run pays for it.
 # The pause is a busy one: a core that has slept loses most of a millisecond, which is a third of the shortest run.
 PAUSE = 0.05
 
 
-def pin(cores: int = 1) -> None:
-    """Restart this program on `cores` cores, so that every library sizes its thread pool for them."""
-    if hasattr(os, "sched_setaffinity") and len(os.sched_getaffinity(0)) > cores:
-        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+def pin(count: int = 1) -> None:
+    """Restart this program on `count` cores, so that every library sizes its thread pool for them."""
+    if hasattr(os, "sched_setaffinity") and cores() > count:
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:count])
         os.execv(sys.executable, [sys.executable, *sys.orig_argv[1:]])
 
 
-def seconds(run: Callable[[], Any]) -> float:
+def seconds(run: Callable[[], object]) -> float:
     """The wall time of one call, its device work included."""
     begin = time.perf_counter()
     jax.block_until_ready(run())
     return time.perf_counter() - begin
 
 
-def race(runs: Mapping[str, Callable[[], Any]], rounds: int = 5) -> dict[str, float]:
+def race(runs: Mapping[str, Callable[[], object]], rounds: int = 5) -> dict[str, float]:
     """The best time of each run, which must have been called once already."""
 
-    def lap(run: Callable[[], Any]) -> float:
+    def lap(run: Callable[[], object]) -> float:
         end = time.perf_counter() + (PAUSE if len(runs) > 1 else 0)
         while time.perf_counter() < end:
             pass
@@ -43,12 +44,11 @@ def race(runs: Mapping[str, Callable[[], Any]], rounds: int = 5) -> dict[str, fl
 
 def machine() -> str:
     """What the figures were measured on."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    device = jax.devices()[0].device_kind
-    return f"JAX {jax.__version__}, Python {platform.python_version()}, {device}, {cores} {platform.machine()} core(s)"
+    software = f"JAX {jax.__version__}, Python {platform.python_version()}"
+    return f"{software}, {jax.devices()[0].device_kind}, {cores()} {platform.machine()} core(s)"
 
 
-def row(cells: Sequence[Any], width: int = 12) -> None:
+def row(cells: Sequence[object], width: int = 12) -> None:
     """Print one line of a Markdown table."""
     print("| " + " | ".join(f"{cell!s:<{width}}" for cell in cells) + " |", flush=True)
 
