@@ -10,6 +10,9 @@ import numpy as np
 import pytest
 
 import jaxipm
+from benchmarks import workloads
+from jaxipm.api import repeats
+from jaxipm.api.prepare import prepare
 from jaxipm.backend import direct, threads
 from jaxipm.backend.batch import Pass, Plan, over_batch
 from jaxipm.backend.strategies import Cost
@@ -145,3 +148,32 @@ def test_ctrl_c_or_an_error_in_another_thread_stops_the_rest(error):
         released.set()
     assistants[0].join(60)
     assert sorted(begun) == [0, 1]
+
+
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32, np.float16])
+@pytest.mark.parametrize("convert", [np.asarray, jax.numpy.asarray])
+def test_a_repeated_small_call_is_prepared_as_any_other(x64, dtype, convert):
+    keywords = {"tol": 1e-4, "max_iter": 30, "smoothing": 0.5}
+    for seed, bounds in [(0, (0, None)), (1, (0, None)), (2, (-1, 2.5))]:
+        c, A, b = (np.random.default_rng(seed).normal(size=shape).astype(dtype) for shape in (3, (2, 3), 2))
+        with enable_x64(x64):
+            arrays = repeats.Arrays(convert(c), convert(A), convert(b), None, None)
+            call, inputs = repeats.prepared(arrays, bounds, True, keywords)
+            expected_call, expected = prepare(jaxipm.LP(*arrays, bounds, maximize=True), **keywords)
+        assert call == expected_call
+        chex.assert_trees_all_equal(inputs, expected, strict=True)
+
+
+def test_a_repeated_small_call_is_still_checked():
+    problem = workloads.select(simplices(2)[0], 0)
+    assert jaxipm.linprog(**problem, max_iter=1, history=False).nit == 1
+    with pytest.raises(TypeError, match="max_iter must"):
+        jaxipm.linprog(**problem, max_iter=True, history=False)
+    with pytest.raises(ValueError, match="b_eq must have shape"):
+        jaxipm.linprog(**problem | {"b_eq": np.ones(2)})
+    for _ in range(2):
+        with pytest.warns(RuntimeWarning, match="beyond the reach"):
+            jaxipm.linprog(**problem, tol=1e-30, max_iter=1)
+    column = jaxipm.linprog(**problem | {"c": problem["c"][:, None]})
+    assert column.fun == pytest.approx(2 * problem["c"].min())

@@ -64,6 +64,11 @@ def number(value: ArrayLike, name: str, *, zero_allowed: bool = False) -> Any:
     return array
 
 
+def is_out_of_reach(tol: float, dtype: np.dtype) -> bool:
+    """Whether rounding alone would exceed this tolerance."""
+    return tol < 4 * epsilon(dtype)
+
+
 def tolerance(tol: ArrayLike | None, dtype: np.dtype, name: str = "tol") -> AnyArray | float:
     """The tolerance for this precision, with a warning if it is out of reach."""
     if tol is None:
@@ -71,7 +76,7 @@ def tolerance(tol: ArrayLike | None, dtype: np.dtype, name: str = "tol") -> AnyA
     value = number(tol, name)
     if value.ndim:
         raise ValueError(f"{name} must be one number, but has shape {value.shape}")
-    if not is_traced(value) and float(value) < 4 * epsilon(dtype):
+    if not is_traced(value) and is_out_of_reach(float(value), dtype):
         advice = "use a larger one" if dtype == np.float64 else USE_FLOAT64
         warnings.warn(f"{name}={float(value):g} is beyond the reach of {dtype}: {advice}", RuntimeWarning, stacklevel=4)
     return value

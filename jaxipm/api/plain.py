@@ -23,22 +23,29 @@ KEPT_PLANS = 2048
 
 def carry_out(call: Call, inputs: stages.Inputs, show_progress: bool = False) -> Result:
     """The result of `run(call, inputs)`, by the quickest way."""
-    size = math.prod(call.batch)
-    shown = options.flag(show_progress, "progress") and not in_transformation()
+    if not options.flag(show_progress, "progress") or in_transformation():
+        return _reporting(call, inputs, progress.unseen)
+    with progress.bar(True, _solves(call)) as report:
+        return _reporting(call, inputs, report)
+
+
+def _solves(call: Call) -> int:
+    return math.prod(call.batch) * (2 if call.straight_through else 1)
+
+
+def _reporting(call: Call, inputs: stages.Inputs, report: Callable[[int], None]) -> Result:
+    axes = len(call.batch)
     home = placement.home_of(jax.tree.leaves(inputs))
-    if home is None or size == 0 or is_debugging():
-        with progress.bar(shown, size) as report:
-            mesh = meshes.explicit_mesh(inputs)
-            result = run(call, inputs) if mesh is None else meshes.run_as_placed(mesh, call, inputs)
-            if shown:
-                jax.block_until_ready(result)
-            report(size)
-            return result
+    if home is None or 0 in call.batch or is_debugging():
+        mesh = meshes.explicit_mesh(inputs)
+        result = run(call, inputs) if mesh is None else meshes.run_as_placed(mesh, call, inputs)
+        if report is not progress.unseen:
+            jax.block_until_ready(result)
+            report(_solves(call))
+        return result
     if call.straight_through:
-        with progress.bar(shown, 2 * size) as report:
-            return _exact_half(_driven(call, with_and_without_smoothing(inputs), len(call.batch) + 1, home, report))
-    with progress.bar(shown, size) as report:
-        return _driven(call, inputs, len(call.batch), home, report)
+        return _exact_half(_driven(call, with_and_without_smoothing(inputs), axes + 1, home, report))
+    return _driven(call, inputs, axes, home, report)
 
 
 def _driven(

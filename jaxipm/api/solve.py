@@ -5,7 +5,7 @@ from typing import Any, Protocol, TypeAlias
 
 from jax.typing import ArrayLike
 
-from jaxipm.api import from_scipy
+from jaxipm.api import from_scipy, repeats
 from jaxipm.api.plain import carry_out
 from jaxipm.api.prepare import prepare
 from jaxipm.methods.base import Method
@@ -60,20 +60,22 @@ def linprog(
     [ -7. -10.]
     """
     from_scipy.check_unused(callback, x0, integrality)
-    lp = LP(c, A_ub, b_ub, A_eq, b_eq, bounds, maximize=maximize)
+    arrays = repeats.Arrays(c, A_ub, b_ub, A_eq, b_eq)
+    keywords: dict[str, Any] = {
+        "method": method,
+        "tol": tol,
+        "max_iter": max_iter,
+        "smoothing": smoothing,
+        "straight_through": straight_through,
+        "start": start,
+        "history": history,
+    }
+    if options is None and (known := repeats.prepared(arrays, bounds, maximize, keywords)):
+        return carry_out(*known, progress)
+    lp = LP(*arrays, bounds, maximize=maximize)
     if options is not None:
-        tol, max_iter = from_scipy.limits(options, tol, max_iter, lp.c.dtype)
-    return solve(
-        lp,
-        method,
-        tol=tol,
-        max_iter=max_iter,
-        smoothing=smoothing,
-        straight_through=straight_through,
-        start=start,
-        history=history,
-        progress=progress,
-    )
+        keywords |= from_scipy.limits(options, tol, max_iter, lp.c.dtype)._asdict()
+    return carry_out(*prepare(lp, **keywords), progress)
 
 
 def solve(

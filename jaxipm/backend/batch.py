@@ -38,6 +38,7 @@ class Plan(NamedTuple):
     """The work for one problem: `first(inputs)` gives an outcome, the passes improve it, `finish` presents it.
 
     A function marked `tiled` must also take a tile (`backend.lanes`), and use only what `fusion.one_kernel` allows.
+    That limit holds for a tiled plan's `finish` too, if `backend.direct` is to run it.
     `hurried(inputs, mask)` is `first` for a tile that may cut off problems in the mask, and also says which it has.
     """
 

@@ -18,6 +18,7 @@ from jax import Array
 from jaxipm.backend import strategies, threads
 from jaxipm.backend.batch import Plan, Window, batch_of, cost_for, traced_once, window_size
 from jaxipm.backend.host import Positions, Table, index
+from jaxipm.backend.packing import Packed, packed
 from jaxipm.backend.rows import Tree
 from jaxipm.backend.strategies import Cost
 
@@ -65,11 +66,14 @@ def _on_window(program: _Program, inputs: Tree, outcome: Tree, count: Array | No
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _on_one(plan: Plan, number: int, inputs: Tree, outcome: Tree) -> _Output:
-    """A window of one problem, without the axis."""
-    inputs, outcome = jax.tree.map(lambda leaf: leaf[None], (inputs, outcome))
-    output = _on_window(_Program(plan, number, width=1, size=1), inputs, outcome, None)
-    return jax.tree.map(lambda leaf: leaf[0], output)
+def _on_one(plan: Plan, number: int, inputs: Tree, before: Packed | None) -> _Output:
+    """The same for a problem without batch axes. Here even `finish` is worth making into one kernel."""
+    program = _Program(plan._replace(finish=lambda inputs, outcome: None), number, width=1, size=1)
+    outcome = None if before is None else before.unpacked()
+    output = _on_window(program, jax.tree.map(lambda leaf: leaf[None], inputs), outcome, None)
+    finish = strategies.CPU.compiled(plan.finish, plan.cost, plan.tiled, 1)
+    result = finish(inputs, jax.tree.map(lambda leaf: leaf[0], output.outcome))
+    return _Output(packed(output.outcome), result, output.wanted[0])
 
 
 def carry_out(plan: Plan, inputs: Tree, axes: int, report: Callable[[int], object]) -> Tree:
@@ -82,16 +86,10 @@ def carry_out(plan: Plan, inputs: Tree, axes: int, report: Callable[[int], objec
         return _Batch(plan, inputs, axes, report).results()
     output = _on_one(plan, 0, inputs, None)
     for k in range(len(plan.passes)):
-        if np.asarray(output.wanted)[k]:
+        if memoryview(output.wanted)[k]:  # The quickest way to read it.
             output = _on_one(plan, k + 1, inputs, output.outcome)
     report(1)
     return output.result
-
-
-def _launch(program: _Program, inputs: Tree, outcome: Tree, count: int) -> _Output:
-    if program.size > 1:
-        return _on_window(program, inputs, outcome, np.uint32(count))
-    return _on_one(program.plan, program.number, *jax.tree.map(lambda leaf: leaf[0, ...], (inputs, outcome)))
 
 
 def _floats(cost: Cost, number: int) -> int:
@@ -144,16 +142,13 @@ class _Batch:
     def _begin(self, program: _Program, positions: Positions) -> Callable[[], None]:
         inputs = self.inputs.read(positions, program.size, program.width)
         before = self.outcomes.read(positions, program.size, program.width) if program.number else None
-        output = _launch(program, inputs, before, len(positions))
+        output = _on_window(program, inputs, before, np.uint32(len(positions)))
         if not hasattr(self, "finished"):
-            axes = 1 if program.size > 1 else 0
-            self.outcomes = Table.like(output.outcome, axes, self.size)
-            self.finished = Table.like(output.result, axes, self.size)
+            self.outcomes = Table.like(output.outcome, self.size)
+            self.finished = Table.like(output.result, self.size)
         return functools.partial(self._collect, program, positions, output)
 
     def _collect(self, program: _Program, positions: Positions, output: _Output) -> None:
-        if program.size == 1:
-            output = jax.tree.map(lambda leaf: np.asarray(leaf)[None], output)
         wanted = np.asarray(output.wanted)[: len(positions)]
         self.wanted[index(positions)] = wanted
         unfinished = np.count_nonzero(wanted[:, program.number :].any(axis=1))

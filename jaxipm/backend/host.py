@@ -43,9 +43,9 @@ class Table:
             self._lookups.append(np.broadcast_to(np.arange(count).reshape(own), batch).ravel() if in_part else None)
 
     @classmethod
-    def like(cls, example: Tree, axes: int, size: int) -> "Table":
-        """Room for `size` rows like those of `example`, which has `axes` batch axes."""
-        return cls(jax.tree.map(lambda leaf: zeros((size, *leaf.shape[axes:]), leaf.dtype), example), (size,))
+    def like(cls, window: Tree, size: int) -> "Table":
+        """Room for `size` rows like those of a window."""
+        return cls(jax.tree.map(lambda leaf: zeros((size, *leaf.shape[1:]), leaf.dtype), window), (size,))
 
     def read(self, positions: Positions, size: int, filled: int) -> Tree:
         """A window of `size` rows that begins with these. The last is repeated up to row `filled`, and zeros follow."""

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxipm.backend.tracing import enable_x64
+from jaxipm.backend.tracing import enable_x64, has_x64
 
 
 class _Setting(NamedTuple):
@@ -22,7 +22,7 @@ class _Setting(NamedTuple):
 
 _STATES = [each for each in vars(jax).values() if isinstance(each, type(jax.numpy_rank_promotion))]
 _SETTINGS = (
-    _Setting(functools.partial(getattr, jax.config, "jax_enable_x64"), enable_x64),  # A plain function before JAX 0.8.
+    _Setting(has_x64, enable_x64),  # A plain function before JAX 0.8.
     *(_Setting(functools.partial(getattr, state, "value"), state) for state in _STATES),
 )
 

@@ -3,6 +3,7 @@
 import importlib
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from typing import Any
 
 import jax
 import jax.extend.core
@@ -13,6 +14,7 @@ enable_x64: Callable[[bool], AbstractContextManager[None]] = importlib.import_mo
     "jax" if hasattr(jax, "enable_x64") else "jax.experimental"
 ).enable_x64
 
+_config: Any = jax.config  # It gains its attributes at run time.
 # It moved from `jax.core` after JAX 0.7.
 _core = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
 _trace_state = _core.get_opaque_trace_state
@@ -39,4 +41,9 @@ def is_concrete(value: object) -> bool:
 
 def is_debugging() -> bool:
     """Whether JAX is to step through programs or search their outputs, where a solver's own state would mislead."""
-    return any(getattr(jax.config, name) for name in ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs"))
+    return _config.jax_disable_jit or _config.jax_debug_nans or _config.jax_debug_infs
+
+
+def has_x64() -> bool:
+    """Whether float64 is switched on, for this thread."""
+    return _config.jax_enable_x64
