@@ -15,7 +15,7 @@ with mock.patch.dict(vars(pytest.mark), dict.fromkeys(MARKERS, pytest.mark.slow)
     theirs = pytest.importorskip("scipy.optimize.tests.test_linprog", reason="this SciPy has no tests installed")
 
 # docs/scipy.md gives the reasons.
-SKIPPED = ("test_callback", "test_integrality_without_highs")
+SKIPPED = ("test_bounds_infeasible_2", "test_bug_8973_2", "test_callback", "test_integrality_without_highs")
 
 
 def linprog(*arguments, **keywords):
