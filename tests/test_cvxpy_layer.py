@@ -118,6 +118,12 @@ def test_parameters_in_the_bounds_attribute(scipy_solves):
     np.testing.assert_allclose(found, [0, 1, 8])
 
 
+def test_a_nonlinear_function_of_constants_is_a_constant(scipy_solves):
+    radius, reach = cp.Variable(), cp.Parameter()
+    problem = cp.Problem(cp.Maximize(radius + cp.log(1)), [radius * cp.norm(np.array([3, 4])) <= reach])
+    assert Layer(problem, [reach], [radius])(10)[0] == pytest.approx(2)
+
+
 def test_no_parameters_a_choice_of_variables_and_pickling(scipy_solves):
     x, y = cp.Variable(2), cp.Variable()
     layer = Layer(cp.Problem(cp.Minimize(cp.sum(x) + y), [x >= [1, 2], y >= x[1] + 1]), [], [y])
@@ -207,6 +213,7 @@ GOOD = cp.Problem(cp.Minimize(p @ x), [x >= q])
         (cp.Problem(cp.Minimize(q * cp.norm1(x))), [q], [x], "not linear.*objective.*nonneg=True"),
         (cp.Problem(cp.Minimize(cp.sum_squares(x - p))), [p], [x], "not linear"),
         (cp.Problem(cp.Minimize(p @ x), [cp.norm(x) <= 1]), [p], [x], "not linear"),
+        (cp.Problem(cp.Maximize(cp.sum(cp.log(x))), [x <= p]), [p], [x], "not linear"),
         (cp.Problem(cp.Minimize(cp.trace(cp.Variable((2, 2), PSD=True)))), [], [], "not linear"),
         (cp.Problem(cp.Minimize(cp.Variable(integer=True))), [], [], "integer"),
         (cp.Problem(cp.Minimize(cp.real(cp.Variable(complex=True)))), [], [], "complex"),

@@ -17,6 +17,11 @@ from scipy.sparse import csr_array, diags_array, vstack
 from jaxipm.cvxpy.affine import Affine, from_matrix
 from jaxipm.cvxpy.solver import JaxIPM
 
+_NOT_LINEAR = (
+    "the problem is not linear: it does not reduce to an LP. A Layer takes affine expressions and piecewise-linear "
+    "ones, such as abs, max, norm1 and norm_inf, but no squares, 2-norms or other cones of variables or parameters"
+)
+
 
 class Rows(NamedTuple):
     """Constraints with a fixed pattern: a value of the matrix for each of `rows` and `columns`, and a right side."""
@@ -63,6 +68,8 @@ class _Reducer(JaxIPM):
 
     # Else CVXPY also bounds the variables that it adds, from version 1.9 on, and that would change what is smoothed.
     BOUNDED_VARIABLES = False
+    # CVXPY asks for a cone even for the 2-norm of a constant. Whether one is left is checked after the reduction.
+    SUPPORTED_CONSTRAINTS = [cp.Zero, cp.NonNeg, cp.SOC, cp.ExpCone, cp.PowCone3D]  # noqa: RUF012
 
     def apply(self, problem: ParamConeProg) -> tuple[dict[str, ParamConeProg], dict[str, object]]:
         return {cp.settings.PARAM_PROB: problem}, {}
@@ -111,11 +118,11 @@ def _cone_program(problem: cp.Problem) -> ParamConeProg:
     try:
         data, _, _ = problem.get_problem_data(_Reducer(), enforce_dpp=True)
     except cp.SolverError as error:
-        raise ValueError(
-            "the problem is not linear: it does not reduce to an LP. A Layer takes affine expressions and "
-            "piecewise-linear ones, such as abs, max, norm1 and norm_inf, but no squares, 2-norms or other cones"
-        ) from error
-    return data[cp.settings.PARAM_PROB]
+        raise ValueError(_NOT_LINEAR) from error
+    program = data[cp.settings.PARAM_PROB]
+    if not all(isinstance(each, cp.Zero | cp.NonNeg) for each in program.constraints):
+        raise ValueError(_NOT_LINEAR)
+    return program
 
 
 def _tensor(flat: csr_array, height: int) -> _Tensor:
