@@ -130,12 +130,12 @@ def test_a_second_process_compiles_nothing_and_a_damaged_cache_is_no_error(tmp_p
         assert "OPTIMAL" in done.stdout
         return done.stderr
 
-    assert run("good") == ""
+    assert run("good", PYTHONHASHSEED="1") == ""
     programs = set((tmp_path / "jaxipm").iterdir())
     Path("other").write_text(MODEL.format(hours=2), encoding="utf-8")
-    assert "cache hit" in run("other", JAX_LOG_COMPILES="1")
+    assert "cache hit" in run("other", JAX_LOG_COMPILES="1", PYTHONHASHSEED="2")
+    assert run("other", PYTHONHASHSEED="3") == ""  # A program must not depend on the order of a set.
     assert programs and programs == set((tmp_path / "jaxipm").iterdir())
-    assert run("other") == ""
     for program in programs:
         program.write_bytes(b"damaged")
     assert run("good") == ""
