@@ -29,9 +29,10 @@ class Full(NamedTuple):
 
 def _full(one: Arguments) -> Full:
     n = one["c"].shape[-1]
-    lb, ub = one.get("bounds", (0, None))
+    bounds = one.get("bounds", (0, None))
+    lb, ub = bounds.T if isinstance(bounds, np.ndarray) else bounds
     empty = {"A_ub": np.zeros((0, n)), "b_ub": np.zeros(0), "A_eq": np.zeros((0, n)), "b_eq": np.zeros(0)}
-    sides = np.full(n, -np.inf if lb is None else float(lb)), np.full(n, np.inf if ub is None else float(ub))
+    sides = np.full(n, -np.inf if lb is None else lb, float), np.full(n, np.inf if ub is None else ub, float)
     return Full(one["c"], *(one.get(name, default) for name, default in empty.items()), *sides)
 
 
@@ -47,12 +48,12 @@ def _inequalities(p: Full, xp: Any, lower: bool = True) -> tuple[Any, Any]:
 
 def mapped(arguments: Arguments, solve_one: Callable[[Arguments], Any]) -> functools.partial[Any]:
     """`solve_one` under jit and vmap, with the arrays that vary as its inputs."""
-    inputs = {name: jnp.asarray(arguments[name]) for name in varying(arguments)}
+    inputs = {name: jax.tree.map(jnp.asarray, arguments[name]) for name in varying(arguments)}
     return functools.partial(jax.jit(jax.vmap(lambda own: solve_one(arguments | own))), inputs)
 
 
 def highs(arguments: Arguments) -> Run:
-    """One solver object without presolve, kept warm when only the costs change."""
+    """One solver object without presolve, kept warm wherever the matrix is shared."""
     import highspy
 
     solver = highspy.Highs()
@@ -70,11 +71,19 @@ def highs(arguments: Arguments) -> Run:
         lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = A.indptr, A.indices, A.data
         return lp
 
-    problems = _problems(arguments)
-    if varying(arguments) == ["c"]:
+    problems, changing = _problems(arguments), set(varying(arguments))
+    columns = np.arange(len(problems[0].c), dtype=np.int32)
+    equalities = len(problems[0].b_ub) + np.arange(len(problems[0].b_eq), dtype=np.int32)
+
+    def change(p: Full) -> None:
+        if "c" in changing:
+            solver.changeColsCost(len(columns), columns, p.c)
+        if "b_eq" in changing:
+            solver.changeRowsBounds(len(equalities), equalities, p.b_eq, p.b_eq)
+
+    if changing <= {"c", "b_eq"}:
         solver.passModel(model(problems[0]))
-        columns = np.arange(len(problems[0].c), dtype=np.int32)
-        load, items = (lambda c: solver.changeColsCost(len(columns), columns, c)), [p.c for p in problems]
+        load, items = change, problems
     else:
         load, items = solver.passModel, [model(p) for p in problems]
 
@@ -86,13 +95,39 @@ def highs(arguments: Arguments) -> Run:
     return lambda: np.array([solve(item) for item in items])
 
 
+def _at_tolerance(solver: Any) -> Any:
+    for setting in ("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"):
+        setattr(solver.settings, setting, TOL)
+    return solver
+
+
+def sparse_piqp(arguments: Arguments) -> Run:
+    """The sparse back end, set up once and then updated."""
+    import piqp
+
+    def inputs(p: Full) -> dict[str, Any]:
+        rows = {"A": sparse.csc_matrix(p.A_eq), "b": p.b_eq} if len(p.b_eq) else {}
+        return {"c": p.c} | rows | ({"G": sparse.csc_matrix(p.A_ub), "h_u": p.b_ub} if len(p.b_ub) else {})
+
+    solver, problems = _at_tolerance(piqp.SparseSolver()), _problems(arguments)
+    first, theirs = problems[0], {"c": "c", "A_eq": "A", "b_eq": "b", "A_ub": "G", "b_ub": "h_u"}
+    solver.setup(sparse.csc_matrix((len(first.c), len(first.c))), **inputs(first), x_l=first.lb, x_u=first.ub)
+    changing = [theirs[name] for name in varying(arguments)]
+    items = [{name: given[name] for name in changing} for given in map(inputs, problems)]
+
+    def solve(item: dict[str, Any]) -> float:
+        solver.update(**item)
+        solver.solve()
+        return solver.result.info.primal_obj
+
+    return lambda: np.array([solve(item) for item in items])
+
+
 def piqp(arguments: Arguments) -> Run:
     """The dense back end, with its inputs already in column order."""
     import piqp
 
-    solver = piqp.DenseSolver()
-    for setting in ("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"):
-        setattr(solver.settings, setting, TOL)
+    solver = _at_tolerance(piqp.DenseSolver())
 
     def inputs(p: Full) -> tuple[Any, ...]:
         eq = (np.asfortranarray(p.A_eq), p.b_eq) if len(p.b_eq) else (None, None)
@@ -164,3 +199,4 @@ def scipy(arguments: Arguments) -> Run:
 
 
 PEERS = {"highs": highs, "piqp": piqp, "moreau": moreau, "qpax": qpax, "linrax": linrax}
+SPARSE_PEERS = {"highs": highs, "piqp": sparse_piqp, "moreau": moreau}

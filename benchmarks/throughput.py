@@ -1,4 +1,4 @@
-"""The eight workloads beside the peers: time per LP, the share of right answers, and the ratio to the best peer."""
+"""Both benchmarks beside the peers: time per LP, the share of right answers, and the ratio to the best peer."""
 
 import argparse
 import importlib.util
@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import jaxipm
-from benchmarks import peers, timing, workloads
+from benchmarks import applications, peers, timing, workloads
 from benchmarks.workloads import Arguments
 
 # An objective is right within this of HiGHS's, relative to 1 + its size. A peer competes with this share right.
@@ -34,8 +34,13 @@ def share_right(found: Any, reference: np.ndarray, tolerance: float = RIGHT) -> 
 
 def measure(name: str, batch: int, rivals: list[str]) -> float:
     """Print a workload's row, and return its ratio."""
-    arguments = workloads.make(name, batch)
-    runs = {"jaxipm": ours(arguments)} | {rival: peers.PEERS[rival](arguments) for rival in rivals}
+    if name in applications.SPEED:
+        arguments, available = applications.SPEED[name](batch, np.random.default_rng(0)), peers.SPARSE_PEERS
+        runs = {"jaxipm": ours(applications.with_sparse(arguments))}
+    else:
+        arguments, available = workloads.make(name, batch), peers.PEERS
+        runs = {"jaxipm": ours(arguments)}
+    runs |= {rival: available[rival](arguments) for rival in rivals}
     reference = peers.highs(arguments)()
     right = {solver: share_right(run(), reference) for solver, run in runs.items()}
     times = timing.race(runs, rounds=1)
@@ -51,10 +56,23 @@ def measure(name: str, batch: int, rivals: list[str]) -> float:
     return ratio
 
 
+def table(names: list[str], batch: int, rivals: list[str]) -> None:
+    """Print the rows of some workloads, and their least and mean ratio."""
+
+    def is_large(name: str) -> bool:
+        return name in applications.SPEED or (name.startswith("dense") and int(name[5:]) >= 50)
+
+    print()
+    timing.header(["workload", "jaxipm", *rivals, "scipy", "ratio"], 16)
+    ratios = [measure(name, -(-batch // 4) if is_large(name) else batch, rivals) for name in names]
+    print(f"\nLeast ratio {np.min(ratios):.1f}, geometric mean {np.exp(statistics.fmean(np.log(ratios))):.1f}.")
+
+
 def main() -> None:
+    groups = {"small": list(workloads.WORKLOADS), "applications": list(applications.SPEED)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("workloads", nargs="*", default=list(workloads.WORKLOADS), help="dense takes any size: dense30")
-    parser.add_argument("--batch", type=int, default=1024, help="problems per workload; a quarter from dense50 on")
+    parser.add_argument("workloads", nargs="*", default=list(groups), help="a group, or a name such as dense30 or cvar")
+    parser.add_argument("--batch", type=int, default=1024, help="a quarter of it for applications and from dense50 on")
     parser.add_argument("--peers", nargs="+", choices=list(peers.PEERS), default=list(peers.PEERS))
     options = parser.parse_args()
     modules = {"highspy", *(peer for peer in options.peers if peer != "highs")}
@@ -62,14 +80,12 @@ def main() -> None:
         parser.error(f'{", ".join(missing)} not found: run pip install ".[bench]" in the checkout')
     timing.pin()
     jax.config.update("jax_enable_x64", True)
-    print(f"{timing.machine()}. Microseconds per LP (share right).\n")
-    timing.header(["workload", "jaxipm", *options.peers, "scipy", "ratio"], 16)
-    large = {name for name in options.workloads if name.startswith("dense") and int(name[5:]) >= 50}
-    ratios = [
-        measure(name, -(-options.batch // 4) if name in large else options.batch, options.peers)
-        for name in options.workloads
-    ]
-    print(f"\nLeast ratio {np.min(ratios):.1f}, geometric mean {np.exp(statistics.fmean(np.log(ratios))):.1f}.")
+    print(f"{timing.machine()}. Microseconds per LP (share right).")
+    names = [name for each in options.workloads for name in groups.get(each, [each])]
+    if small := [name for name in names if name not in applications.SPEED]:
+        table(small, options.batch, options.peers)
+    if sparse := [name for name in names if name in applications.SPEED]:
+        table(sparse, options.batch, [peer for peer in options.peers if peer in peers.SPARSE_PEERS])
 
 
 if __name__ == "__main__":

@@ -128,7 +128,7 @@ def test_maximize():
         ({"progress": "yes"}, "progress must"),
         ({"options": {"tol": 1e-6}, "tol": 1e-7}, "tol is given twice"),
         ({"integrality": [0, 1, 0]}, "integrality"),
-        ({"c": np.ones(20_000), "A_ub": sparse.eye(20_000), "b_ub": np.ones(20_000)}, "size limit"),
+        ({"c": np.ones(20_000), "A_ub": np.broadcast_to(1.0, (20_000, 20_000)), "b_ub": np.ones(20_000)}, "size limit"),
     ],
 )
 def test_errors_name_their_cause(changes, named):

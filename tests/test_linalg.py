@@ -28,8 +28,8 @@ def test_residuals(layout, solver, m, n):
 
     def solve(K, D, E, p, q):
         K = matrix(K, m <= n, D.shape[1:])
-        plain = newton.factor(K, D, E, accurate=solver == "accurate")
-        return (newton.conjugate(plain, K, D, E, 1e-13) if solver == "conjugate" else plain)(p, q)
+        plain = K.factor(D, E, accurate=solver == "accurate")
+        return (newton.conjugate(plain, K, D, E, (1e-13, 1e-13)) if solver == "conjugate" else plain)(p, q)
 
     dx, dy = on(layout, solve, K, D, E, p, q)
     np.testing.assert_allclose(np.r_[dx[0], dy[1]], 0, atol=1e-100)

@@ -75,8 +75,8 @@ ROWS = np.array([[1.0] * 6, [-1.0] * 6, [0.0] * 6])
 @pytest.mark.parametrize(
     ("problem", "status"),
     [
-        ({"c": C, "A_ub": ROWS, "b_ub": np.array([1.0, -1, 1]), "bounds": box(0, 1)}, Status.NUMERICAL_ERROR),
-        ({"c": C, "A_eq": ROWS[::2], "bounds": box(0, 1)}, Status.NUMERICAL_ERROR),
+        ({"c": C, "A_ub": ROWS, "b_ub": np.array([1.0, -1, 1]), "bounds": box(0, 1)}, Status.OPTIMAL),
+        ({"c": C, "A_eq": ROWS[::2], "bounds": box(0, 1)}, Status.OPTIMAL),
         ({"c": np.maximum(C, 0), "bounds": box(0, np.inf)}, Status.NUMERICAL_ERROR),
         ({"c": C, "A_ub": ROWS, "b_ub": np.array([1.0, -2, 1]), "bounds": box(0, 1)}, Status.INFEASIBLE),
         ({"c": C, "bounds": box(0, np.inf)}, Status.UNBOUNDED),

@@ -1,23 +1,24 @@
 """Check a call, and split it into what is fixed while tracing and what is data."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxipm.api import options
+from jaxipm.api import options, structure
 from jaxipm.backend.tracing import is_traced
 from jaxipm.driver.stages import Inputs, Setup
 from jaxipm.methods.base import Shape
 from jaxipm.methods.default.predictor_corrector import CAREFUL
-from jaxipm.problem.arrays import common_batch, common_dtype
+from jaxipm.problem.arrays import common_batch
 from jaxipm.problem.form import Data, Point
 from jaxipm.problem.lp import LP, batch_shape
 from jaxipm.problem.result import Result
 from jaxipm.problem.status import CENTRE
 
-_CORE_AXES: Any = Data._make((1, 2, 1, 2, 1, 1, 1))
+_CORE_AXES: Any = Data._make((1, 2, 1, 2, 1, 1, 1, 2))
 
 
 class Call(NamedTuple):
@@ -44,13 +45,14 @@ def prepare(
     """The arguments of `solve`, with every array in the solve's precision and given all of the batch's axes."""
     if not isinstance(lp, LP):
         raise TypeError(f"lp must be a jaxipm.LP, got {type(lp).__name__}; linprog takes the arrays themselves")
-    lp = LP(lp.c, lp.A_ub, lp.b_ub, lp.A_eq, lp.b_eq, lp.bounds, lp.offset, lp.maximize)  # JAX rebuilds LPs unchecked.
-    dtype = jax.dtypes.canonicalize_dtype(common_dtype([lp]))
+    A_ub, A_eq = lp._matrices
+    lp = LP(lp.c, A_ub, lp.b_ub, A_eq, lp.b_eq, lp.bounds, lp.offset, lp.maximize)  # JAX rebuilds LPs unchecked.
+    dtype = jax.dtypes.canonicalize_dtype(lp.c.dtype)
     nonnegative = isinstance(lp.bounds.lb, float)
     m_ub, m_eq = (0 if b is None else b.shape[-1] for b in (lp.b_ub, lp.b_eq))
-    A_ub, b_ub = (lp.A_ub, lp.b_ub) if m_ub else (None, None)
-    A_eq, b_eq = (lp.A_eq, lp.b_eq) if m_eq else (None, None)
-    data = Data(lp.c, A_ub, b_ub, A_eq, b_eq, None if nonnegative else lp.bounds.lb, lp.bounds.ub)
+    A_ub, A_eq = lp._matrices
+    A_ub, b_ub = (A_ub, lp.b_ub) if m_ub else (None, None)
+    A_eq, b_eq = (A_eq, lp.b_eq) if m_eq else (None, None)
     shape = Shape(m_ub, m_eq, lp.c.shape[-1], (lp.bounds.lb is not None) + (lp.bounds.ub is not None), dtype)
 
     method = options.method_of(method).prepared(dtype)
@@ -61,10 +63,13 @@ def prepare(
     if not isinstance(mu, jax.Array) and mu.ndim == 0 and mu == 0:
         mu = None
     stages = method.stages() + (() if mu is None or method.centres else (CAREFUL._replace(goals=(CENTRE,)),))
-    setup = Setup(shape, nonnegative, stages, limit if options.flag(history, "history") else None)
     point = None if start is None else _warm_start(start, shape, lp.maximize)
     start_batch = () if point is None else point.x.shape[:-1]
     batch = common_batch({"the problem": batch_shape(lp), "smoothing": np.shape(mu), "start": start_batch})
+    data = Data(lp.c, A_ub, b_ub, A_eq, b_eq, None if nonnegative else lp.bounds.lb, lp.bounds.ub)
+    data = structure.choose(data, shape, math.prod(batch) if stages[0].tiled else 0)
+    shape = shape._replace(analysis=None if data.sparse is None else data.sparse.analysis)
+    setup = Setup(shape, nonnegative, stages, limit if options.flag(history, "history") else None)
 
     def fit(value: Any, core: int, dtype: Any = dtype) -> Any:
         if not isinstance(value, jax.Array):
@@ -75,7 +80,7 @@ def prepare(
         return value.reshape((1,) * missing + value.shape) if missing else value
 
     inputs = Inputs(
-        data=jax.tree.map(lambda core, a: None if a is None else fit(a, core), _CORE_AXES, data),
+        data=jax.tree.map(lambda core, a: jax.tree.map(lambda leaf: fit(leaf, core), a), _CORE_AXES, data),
         offset=fit(lp.offset, 0),
         method=jax.tree.map(lambda leaf: fit(leaf, np.ndim(leaf), _own_dtype(leaf, dtype)), method),
         tol=fit(options.tolerance(tol, dtype), 0),

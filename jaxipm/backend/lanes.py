@@ -10,7 +10,7 @@ whereas a chunk is an elementwise expression, which it vectorises.
 import functools
 import operator
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from jax import Array, lax
 from jaxipm.backend.fusion import stored
 
 Carry = TypeVar("Carry")
+AnyArray: TypeAlias = Array | np.ndarray
 
 # LLVM unrolls a short loop over the lanes, and then does not vectorise it. Over WIDE lanes no loop is that short. Over
 # NARROW lanes a sum of CHUNK terms is not, and one factor of each term stays in a register from one row to the next.
@@ -75,6 +76,21 @@ def padded(array: Array, sizes: Sequence[int], value: float = 0) -> Array:
     """`array` with its leading axes extended to the given sizes."""
     widths = [(0, size - old, 0) for size, old in zip((*sizes, *array.shape[len(sizes) :]), array.shape, strict=True)]
     return lax.pad(array, np.array(value, array.dtype), widths) if any(high for _, high, _ in widths) else array
+
+
+def take(array: Array, index: AnyArray) -> Array:
+    """The rows of `array` at these positions, which must lie within it."""
+    if isinstance(index, np.ndarray):
+        if len(index) and np.all(np.diff(index.astype(int)) == 1):
+            return array[int(index[0]) : int(index[-1]) + 1]
+        index = index.astype(np.uint32, copy=False)
+    numbers = lax.GatherDimensionNumbers(tuple(range(1, array.ndim)), (0,), (0,))
+    return lax.gather(array, index[:, None], numbers, (1, *array.shape[1:]), mode="promise_in_bounds")
+
+
+def constant(values: np.ndarray, like: Array) -> Array:
+    """A vector that is the same for every problem, in the precision of the vector `like` and with one lane."""
+    return jnp.asarray(values.astype(like.dtype).reshape(-1, *[1] * (like.ndim - 1)))
 
 
 def terms(array: Array, axis: int) -> Iterable[Array]:
@@ -141,7 +157,7 @@ def kept(number: Array) -> Array:
     return stored(number) if jnp.ndim(number) else number
 
 
-def select(condition: Array, new: Carry, old: Carry) -> Carry:
+def select(condition: Array | bool, new: Carry, old: Carry) -> Carry:
     """For each problem, its part of the pytree `new` where `condition` holds and of `old` elsewhere."""
-    condition = kept(condition)
+    condition = kept(jnp.asarray(condition))
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), new, old)

@@ -22,6 +22,7 @@ class Cost(NamedTuple):
     own: int = 0  # Floats in the matrices that it does not share. The driver counts them.
     lanes: int | None = None  # The width of its tiles, unless its linear algebra is that of `linalg.matrix`.
     lean: bool = False  # Whether its first pass needs no more than Cholesky's factor.
+    sparse: bool = False  # Whether its linear algebra is sparse, which runs in tiles at any size.
 
 
 class Strategy(Protocol):
@@ -65,6 +66,8 @@ class Tiles:
     FULL, FULL_ORDER, FULL_ENTRIES = 24, 104, 40_000
     # Wide tiles are faster until their own matrices overflow the second-level cache, at this many floats each.
     WIDE_FLOATS = 700
+    # A sparse tile is wide unless it would take more than 1 GB.
+    SPARSE_FLOATS = 1 << 27
     # Enough problems that their few stragglers fill a tile, and at most 32 MB of outcomes.
     WINDOW, WINDOW_FLOATS = 2048, 4_000_000
     # From this many wide tiles, one more for their slowest problems costs less than waiting for them.
@@ -72,7 +75,7 @@ class Tiles:
 
     def _side_by_side(self, cost: Cost, tiled: bool, full: bool) -> bool:
         order, entries = (self.FULL_ORDER, self.FULL_ENTRIES) if full else (self.LARGEST_ORDER, self.LARGEST_ENTRIES)
-        return tiled and cost.order <= order and cost.entries <= entries
+        return tiled and (cost.sparse or (cost.order <= order and cost.entries <= entries))
 
     def window(self, cost: Cost) -> int:
         return max(min(self.WINDOW, self.WINDOW_FLOATS // max(cost.kept, 1)), NARROW)
@@ -81,6 +84,8 @@ class Tiles:
         full = window >= self.FULL and cost.own > 0 and cost.lean
         if not (first and window > 1 and self._side_by_side(cost, tiled, full)):
             return 1
+        if cost.sparse:
+            return WIDE if 2 * window > WIDE and WIDE * cost.entries <= self.SPARSE_FLOATS else NARROW
         if cost.lanes is not None:
             return min(cost.lanes, window)
         return WIDE if 2 * window > WIDE and cost.own <= self.WIDE_FLOATS else NARROW

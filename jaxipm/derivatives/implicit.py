@@ -11,7 +11,7 @@ that carries it, so it can be differentiated again, and it is linear in the tang
 """
 
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,25 +20,10 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxipm.derivatives import batched
 from jaxipm.derivatives.batched import Kind
-from jaxipm.derivatives.systems import Solution, System
-from jaxipm.linalg.products import dot
+from jaxipm.derivatives.matrices import BatchMatrix
+from jaxipm.derivatives.systems import Active, Solution, System
 from jaxipm.problem.form import INFINITY, Data, Point
 from jaxipm.problem.result import Constraints, Result
-
-
-class Rows:
-    """K, or its tangent, for a batch. A block that is None is zero, and one that is shared is never copied."""
-
-    def __init__(self, A_ub: Array | None, A_eq: Array | None, x: Array, y_ub: Array, y_eq: Array) -> None:
-        self.blocks, self.x, self.parts = (A_ub, A_eq), x, (y_ub, y_eq)
-
-    def times(self, x: Array) -> Array:
-        pairs = zip(self.blocks, self.parts, strict=True)
-        return jnp.concatenate([jnp.zeros_like(y) if A is None else dot(A, x[..., None])[..., 0] for A, y in pairs], -1)
-
-    def transposed_times(self, y: Array) -> Array:
-        pairs = zip(self.blocks, jnp.split(y, [self.parts[0].shape[-1]], axis=-1), strict=True)
-        return sum((dot(y[..., None, :], A)[..., 0, :] for A, y in pairs if A is not None), jnp.zeros_like(self.x))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -47,98 +32,168 @@ def attach(kind: Kind, data: Data, mu: Array, result: Result) -> Result:
     return result
 
 
-def _plus(value: Array, change: Array | None, weight: Array | float = 1.0) -> Array:
-    """`value + weight * change`, where None stands for a tangent that is known to be zero."""
-    return value if change is None else value + weight * change
+class _Conditions(NamedTuple):
+    """The conditions at a solution. Everything of a problem that was not solved is zero or false."""
+
+    solution: Solution
+    K: BatchMatrix
+    at: Point
+    smooth: Array
+    per_mu: Array  # 1/mu where smooth.
+    held: Active  # The rows that take part, and the bounds that pin their variable.
+    columns: Array  # The variables that are not pinned.
+    lower_weight: Array
+    upper_weight: Array
+    E: Array
 
 
-def _rule(kind: Kind, primals: tuple[Data, Array, Result], tangents: tuple[Data, Any, Result]) -> tuple[Result, Result]:
+class _Change(NamedTuple):
+    """The tangents of the data, with those of K moved to the right-hand sides."""
+
+    c: Array
+    b: Array
+    lb: Array
+    ub: Array
+    growth: Array  # dmu/mu
+
+
+def _rule(
+    kind: Kind, primals: tuple[Data, Array, Result], tangents: tuple[Data, Array, Result]
+) -> tuple[Result, Result]:
     data, mu, _ = primals
     result = attach(kind, *primals)
-    d, d_mu = jax.tree.map(lambda t: None if isinstance(t, SymbolicZero) else t, tangents[:2])
-    solved = result.success[..., None]
+    d_data, d_mu = jax.tree.map(lambda t: None if isinstance(t, SymbolicZero) else t, tangents[:2])
+    conditions = _conditions(kind, data, mu, result)
+    change = _change(conditions, d_data, d_mu)
+    d, d_slack = _response(kind, conditions, change, bounds_move=d_data.lb is not None or d_data.ub is not None)
+    d_fun = _objective_change(kind, conditions, change, d.x, _where_solved(result, data.c), d_data.c)
 
-    def clean(v: Array) -> Array:
-        """Zero for the problems that were not solved, in place of their NaN."""
-        return jnp.where(solved, v, 0)
-
-    x, y_ub, y_eq, lower, upper = (clean(v) for v in _differentiable_point(result))
-    y, m_ub, c = jnp.concatenate([y_ub, y_eq], -1), y_ub.shape[-1], clean(data.c)
-    A_ub, A_eq = (None if A is None else jnp.where(jnp.isfinite(A), A, 0) for A in (data.A_ub, data.A_eq))
-    K = Rows(A_ub, A_eq, x, y_ub, y_eq)
-    dK = Rows(d.A_ub, d.A_eq, x, y_ub, y_eq)
-    db = jnp.concatenate([_plus(jnp.zeros_like(y_ub), d.b_ub), _plus(jnp.zeros_like(y_eq), d.b_eq)], -1) - dK.times(x)
-    dc = _plus(-dK.transposed_times(y), d.c)
-    dl, du = (_plus(jnp.zeros_like(x), change) for change in (d.lb, d.ub))
-
-    # The diagonals, and the rows and columns that drop out.
-    smooth = solved & (mu[..., None] > 0)
-    safe_mu = jnp.where(smooth, mu[..., None], 1)
-    growth = _plus(
-        jnp.zeros_like(safe_mu), None if d_mu is None else d_mu[..., None], jnp.where(smooth, 1 / safe_mu, 0)
-    )
-    is_equality = jnp.arange(y.shape[-1]).reshape((1,) * kind.axes + (-1,)) >= m_ub
-    lb = (0.0 if kind.nonnegative else -INFINITY) if data.lb is None else data.lb
-    fixed = jnp.zeros_like(solved) if data.ub is None else (lb == data.ub) & solved
-    rows, at_lower, at_upper = solved & (is_equality | (y * y > 0)), fixed & (upper == 0), fixed & (upper != 0)
-    solution = Solution(data, Point(x, _at_least_one_row(y), lower, upper), jnp.where(result.success, mu, 1))
-    if kind.exact:
-        active = batched.active_set(kind, solution)
-        rows = jnp.where(smooth, rows, solved & active.rows[..., : y.shape[-1]])
-        at_lower, at_upper = (
-            jnp.where(smooth | fixed, a, solved & b) for a, b in zip((at_lower, at_upper), active[1:], strict=True)
-        )
-    columns = solved & ~at_lower & ~at_upper
-    lower_weight, upper_weight = (jnp.where(smooth & columns, v * v / safe_mu, 0) for v in (lower, upper))
-    soft = smooth & rows & ~is_equality
-    D, E = lower_weight + upper_weight, jnp.where(soft, safe_mu / jnp.where(soft, y * y, 1), 0)
-
-    kept, n = jnp.concatenate([columns, rows], -1), x.shape[-1]
-
-    def halves(joined: Array) -> list[Array]:
-        return jnp.split(jnp.where(kept, joined, 0), [n], axis=-1)
-
-    def operator(unknowns: Array) -> Array:
-        u, v = halves(unknowns)
-        return jnp.where(kept, jnp.concatenate([D * u + K.transposed_times(v), K.times(u) - E * v], -1), 0)
-
-    def invert(_: Any, right: Array) -> Array:
-        p, q = halves(right)
-        diagonals = jnp.where(columns, D, jnp.inf), _at_least_one_row(jnp.where(rows, E, jnp.inf))
-        u, v = batched.solve(kind, System(solution, *diagonals, p, _at_least_one_row(q)))
-        return jnp.where(kept, jnp.concatenate([u, v[..., : y.shape[-1]]], -1), 0)
-
-    pinned = jnp.where(at_lower, dl, 0) + jnp.where(at_upper, du, 0)
-    p = (lower + upper) * growth + lower_weight * dl + upper_weight * du - dc
-    q = db + E * y * growth - (0 if d.lb is None and d.ub is None else K.times(pinned))
-    u, v = halves(lax.custom_linear_solve(operator, jnp.concatenate([p, q], -1), invert, symmetric=True))
-    dx, dy = pinned + u, -v
-    d_reduced, d_slack = dc - K.transposed_times(dy), db - K.times(dx)
-    d_lower = jnp.where(at_lower, d_reduced, jnp.where(columns, lower * growth - lower_weight * (dx - dl), 0))
-    d_upper = jnp.where(at_upper, d_reduced, jnp.where(columns, upper * growth + upper_weight * (du - dx), 0))
-
-    # At an exact solution the objective's derivative needs no linear system: it is x and the marginals.
-    d_fun = _plus(jnp.zeros_like(x), d.c, x).sum(-1)
-    if kind.exact:
-        d_fun += jnp.where(smooth[..., 0], 0, (y * db).sum(-1) + (lower * dl + upper * du).sum(-1))
-    if kind.smooth:
-        d_fun += jnp.where(smooth[..., 0], (c * dx).sum(-1), 0)
-
+    clean, m_ub = partial(_where_solved, result), kind.shape.m_ub
     return result, zero_from_primal(result, symbolic_zeros=True)._with(
-        x=clean(dx),
+        x=clean(d.x),
         fun=jnp.where(result.success, d_fun, 0),
-        ineqlin=Constraints(clean(dy[..., :m_ub]), clean(d_slack[..., :m_ub])),
-        eqlin=Constraints(clean(dy[..., m_ub:]), clean(d_slack[..., m_ub:])),
-        lower=Constraints(clean(d_lower), clean(dx - dl)),
-        upper=Constraints(clean(d_upper), clean(du - dx)),
+        ineqlin=Constraints(clean(d.y[..., :m_ub]), clean(d_slack[..., :m_ub])),
+        eqlin=Constraints(clean(d.y[..., m_ub:]), clean(d_slack[..., m_ub:])),
+        lower=Constraints(clean(d.lower), clean(d.x - change.lb)),
+        upper=Constraints(clean(d.upper), clean(change.ub - d.x)),
     )
 
 
 attach.defjvp(_rule, symbolic_zeros=True)
 
 
-def _differentiable_point(result: Result) -> tuple[Array, ...]:
-    return result.x, *(kind.marginals for kind in (result.ineqlin, result.eqlin, result.lower, result.upper))
+def _conditions(kind: Kind, data: Data, mu: Array, result: Result) -> _Conditions:
+    y = jnp.concatenate([result.ineqlin.marginals, result.eqlin.marginals], -1)
+    at = Point(*(_where_solved(result, v) for v in (result.x, y, result.lower.marginals, result.upper.marginals)))
+    solution = Solution(data, at._replace(y=_at_least_one_row(at.y)), jnp.where(result.success, mu, 1))
+    solved = result.success[..., None]
+    smooth = solved & (mu[..., None] > 0)
+    per_mu = jnp.where(smooth, 1 / jnp.where(smooth, mu[..., None], 1), 0)
+
+    is_equality = jnp.arange(y.shape[-1]).reshape((1,) * kind.axes + (-1,)) >= kind.shape.m_ub
+    held = _held(kind, solution, at, solved, smooth, is_equality)
+    columns = solved & ~held.lower & ~held.upper
+    soft = smooth & held.rows & ~is_equality
+    return _Conditions(
+        solution=solution,
+        K=BatchMatrix(data, kind.shape.m_ub, kind.shape.m_eq).finite(),
+        at=at,
+        smooth=smooth,
+        per_mu=per_mu,
+        held=held,
+        columns=columns,
+        lower_weight=jnp.where(columns, at.lower**2 * per_mu, 0),
+        upper_weight=jnp.where(columns, at.upper**2 * per_mu, 0),
+        E=jnp.where(soft, 1 / jnp.where(soft, at.y**2 * per_mu, 1), 0),
+    )
+
+
+def _held(kind: Kind, solution: Solution, at: Point, solved: Array, smooth: Array, is_equality: Array) -> Active:
+    """At a central point every row that is on takes part, and only a fixed variable is pinned."""
+    data = solution.data
+    lb = (0.0 if kind.nonnegative else -INFINITY) if data.lb is None else data.lb
+    fixed = jnp.zeros_like(solved) if data.ub is None else (lb == data.ub) & solved
+    central = Active(solved & (is_equality | (at.y**2 > 0)), fixed & (at.upper == 0), fixed & (at.upper != 0))
+    if not kind.exact:
+        return central
+    active = batched.active_set(kind, solution)
+    return Active(
+        rows=jnp.where(smooth, central.rows, solved & active.rows[..., : at.y.shape[-1]]),
+        lower=jnp.where(smooth | fixed, central.lower, solved & active.lower),
+        upper=jnp.where(smooth | fixed, central.upper, solved & active.upper),
+    )
+
+
+def _change(conditions: _Conditions, d: Data, d_mu: Array | None) -> _Change:
+    at, dK = conditions.at, conditions.K._replace(data=d)
+    db = jnp.concatenate([_or_zeros(d.b_ub, at.y[..., : dK.m_ub]), _or_zeros(d.b_eq, at.y[..., dK.m_ub :])], -1)
+    return _Change(
+        c=_or_zeros(d.c, at.x) - dK.transposed_times(at.y, at.x.shape[-1]),
+        b=db - dK.times(at.x),
+        lb=_or_zeros(d.lb, at.x),
+        ub=_or_zeros(d.ub, at.x),
+        growth=jnp.zeros_like(conditions.per_mu) if d_mu is None else d_mu[..., None] * conditions.per_mu,
+    )
+
+
+def _response(kind: Kind, conditions: _Conditions, d: _Change, bounds_move: bool) -> tuple[Point, Array]:
+    """The tangents of the point and of the rows' residuals."""
+    K, at, held = conditions.K, conditions.at, conditions.held
+    lower_weight, upper_weight = conditions.lower_weight, conditions.upper_weight
+    pinned = jnp.where(held.lower, d.lb, 0) + jnp.where(held.upper, d.ub, 0)
+    p = (at.lower + at.upper) * d.growth + lower_weight * d.lb + upper_weight * d.ub - d.c
+    q = d.b + conditions.E * at.y * d.growth - (K.times(pinned) if bounds_move else 0)
+    u, v = _solve(kind, conditions, p, q)
+
+    dx, dy = pinned + u, -v
+    d_reduced = d.c - K.transposed_times(dy, dx.shape[-1])
+    d_lower = jnp.where(conditions.columns, at.lower * d.growth - lower_weight * (dx - d.lb), 0)
+    d_upper = jnp.where(conditions.columns, at.upper * d.growth + upper_weight * (d.ub - dx), 0)
+    point = Point(dx, dy, jnp.where(held.lower, d_reduced, d_lower), jnp.where(held.upper, d_reduced, d_upper))
+    return point, d.b - K.times(dx)
+
+
+def _solve(kind: Kind, conditions: _Conditions, p: Array, q: Array) -> list[Array]:
+    """The symmetric system's solution, which JAX differentiates and transposes through the system itself."""
+    K, E, columns, rows = conditions.K, conditions.E, conditions.columns, conditions.held.rows
+    D = conditions.lower_weight + conditions.upper_weight
+    kept, n = jnp.concatenate([columns, rows], -1), p.shape[-1]
+
+    def halves(joined: Array) -> list[Array]:
+        return jnp.split(jnp.where(kept, joined, 0), [n], axis=-1)
+
+    def operator(unknowns: Array) -> Array:
+        u, v = halves(unknowns)
+        return jnp.where(kept, jnp.concatenate([D * u + K.transposed_times(v, n), K.times(u) - E * v], -1), 0)
+
+    def invert(_: object, right: Array) -> Array:
+        p, q = halves(right)
+        diagonals = jnp.where(columns, D, jnp.inf), _at_least_one_row(jnp.where(rows, E, jnp.inf))
+        u, v = batched.solve(kind, System(conditions.solution, *diagonals, p, _at_least_one_row(q)))
+        return jnp.where(kept, jnp.concatenate([u, v[..., : q.shape[-1]]], -1), 0)
+
+    return halves(lax.custom_linear_solve(operator, jnp.concatenate([p, q], -1), invert, symmetric=True))
+
+
+def _objective_change(kind: Kind, conditions: _Conditions, d: _Change, dx: Array, c: Array, dc: Array | None) -> Array:
+    """At an exact solution this needs no linear system: it is x and the marginals."""
+    at, smooth = conditions.at, conditions.smooth[..., 0]
+    change = (_or_zeros(dc, at.x) * at.x).sum(-1)
+    if kind.exact:
+        change += jnp.where(smooth, 0, (at.y * d.b).sum(-1) + (at.lower * d.lb + at.upper * d.ub).sum(-1))
+    if kind.smooth:
+        change += jnp.where(smooth, (c * dx).sum(-1), 0)
+    return change
+
+
+def _where_solved(result: Result, v: Array) -> Array:
+    """Zero for the problems that were not solved, in place of their NaN."""
+    return jnp.where(result.success[..., None], v, 0)
+
+
+def _or_zeros(tangent: Array | None, like: Array) -> Array:
+    """A tangent in the batch's shape, where None stands for one that is known to be zero."""
+    return jnp.zeros_like(like) if tangent is None else jnp.broadcast_to(tangent, like.shape)
 
 
 def _at_least_one_row(v: Array) -> Array:

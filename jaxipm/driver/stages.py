@@ -6,7 +6,7 @@ the central point.
 """
 
 import functools
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,8 +15,8 @@ from jaxipm.backend.batch import Plan
 from jaxipm.backend.lanes import anywhere, select
 from jaxipm.backend.strategies import Cost
 from jaxipm.driver import attempts
-from jaxipm.methods.base import History, Shape, Stage, Task
-from jaxipm.problem import verify
+from jaxipm.methods.base import History, Method, Shape, Stage, Task
+from jaxipm.problem import certificates, verify
 from jaxipm.problem.form import Data, Point, Problem, factor_by_rows
 from jaxipm.problem.result import Result, present
 from jaxipm.problem.status import CENTRE, RAY, RUNNING, Status
@@ -27,7 +27,7 @@ class Inputs(NamedTuple):
 
     data: Data
     offset: Array
-    method: Any
+    method: Method
     tol: Array
     max_iter: Array
     mu: Array | None
@@ -47,10 +47,15 @@ Outcome: TypeAlias = attempts.Outcome[verify.Answer, History]
 
 
 def cost(shape: Shape, history: int | None = None) -> Cost:
+    """What the back end needs to know of a problem of this shape."""
     m = max(shape.m_ub + shape.m_eq, 1)
+    vectors = 8 * (shape.n * (1 + shape.bound_sides) + m)
+    kept = vectors + (history or 0) * (shape.n + 6)
+    if (analysis := shape.analysis) is not None:
+        entries = analysis.pattern.size + analysis.slots + vectors
+        return Cost(analysis.size, entries, kept, sparse=True)
     order = m if factor_by_rows(shape.m_ub, shape.m_eq, shape.n) else shape.n
-    vectors = shape.n * (1 + shape.bound_sides) + m
-    return Cost(order, m * shape.n + order**2 + 8 * vectors, 8 * vectors + (history or 0) * (shape.n + 6))
+    return Cost(order, m * shape.n + order**2 + vectors, kept)
 
 
 def plan(setup: Setup) -> Plan:
@@ -80,14 +85,15 @@ def _first(setup: Setup, screen: Stage | None, inputs: Inputs, hurried: Array | 
         )
     answer, ones = outcome.answer, crossed.astype(p.dtype)
     if inputs.data.ub is not None:
-        answer = verify.proved_infeasible(answer, empty, Point(p.c, jnp.zeros_like(p.b), ones, -ones))
+        answer = certificates.proved_infeasible(answer, empty, Point(p.c, jnp.zeros_like(p.b), ones, -ones))
     status = jnp.where(invalid, int(Status.INVALID_INPUT), answer.status)
     return outcome._replace(answer=answer._replace(status=status)), cut
 
 
 def _revisit(setup: Setup, stage: Stage, inputs: Inputs, before: Outcome) -> Outcome:
     goal, active = before.answer.status, attempts.wants(stage, before)
-    p = Problem(inputs.data._replace(c=jnp.where(goal == RAY, 0, inputs.data.c)), setup.nonnegative)
+    data = inputs.data._replace(c=jnp.where(goal == RAY, 0, inputs.data.c))
+    p = Problem(data, setup.nonnegative, jnp.where(goal == RAY, 0, before.answer.relief))
     mu = jnp.where(goal == CENTRE, inputs.mu, 0) if inputs.mu is not None and CENTRE in stage.goals else None
     # UNBOUNDED claims that the problem is feasible, which a loose tolerance must not decide.
     tol = jnp.where(goal == RAY, verify.default_tol(p.dtype), inputs.tol)
@@ -103,7 +109,8 @@ def _revisit(setup: Setup, stage: Stage, inputs: Inputs, before: Outcome) -> Out
     better = (goal != RAY) & attempts.improves(after.answer, before.answer)
     outcome, status = attempts.merged(before, after, active, better | (found == Status.INFEASIBLE.value), reached)
     ray = select(active & (found == RAY), after.answer.ray, before.answer.ray)
-    return outcome._replace(answer=outcome.answer._replace(status=status, ray=ray))
+    answer = select(active, certificates.with_conflict_of(outcome.answer, before.answer, after.answer), outcome.answer)
+    return outcome._replace(answer=answer._replace(status=status, ray=ray))
 
 
 def _finish(setup: Setup, inputs: Inputs, outcome: Outcome) -> Result:

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxipm.backend.fusion import apart, stored
 from jaxipm.backend.lanes import add, block, loop, terms, total, with_block
 from jaxipm.linalg.constants import diagonal_boost
-from jaxipm.linalg.products import apply
+from jaxipm.linalg.products import apply, inverse_root
 
 # A shared matrix's Gram matrix is summed entry by entry if at most this share of its products is not zero.
 SPARSE = 0.15
@@ -41,22 +41,17 @@ def _weighted(B: Array, w: Array, j: Any, size: int) -> Array:
     return _scaled_rows(B.reshape(len(B), -1), w.ravel(), jnp.asarray(j, np.uint32), size).reshape(size, *w.shape)
 
 
-def _inverse_root(pivot: Array) -> Array:
-    """0 unless the pivot is positive. The root is stored, as XLA does not vectorise its own inverse root on AVX2."""
-    return 1 / stored(jnp.sqrt(jnp.where(pivot > 0, pivot, jnp.inf)))
-
-
 def _inverse_factor(S: Array, d: Array) -> Array:
     """The lower triangular W with `W (S + diag(d)) W' = I`. A row whose pivot is not positive becomes zero."""
     if len(S) == 1:
-        return _inverse_root(S + d[None])
+        return inverse_root(S + d[None])
     index = lax.broadcasted_iota(np.uint32, (len(S), 1), 0)
 
     def add_row(k: Any, W: Array) -> Array:
         row = block(S, [k], [1])[0]
         factor_row = stored(apply(W, row, 1))
         pivot = block(row, [k], [1]) + block(d, [k], [1]) - add(terms(factor_row * factor_row, 0))[None]
-        new_row = stored(_inverse_root(pivot)) * ((index == k) - apply(W, factor_row, 0))
+        new_row = stored(inverse_root(pivot)) * ((index == k) - apply(W, factor_row, 0))
         return with_block(W, [k], stored(new_row)[None])
 
     return loop(0, len(S), add_row, jnp.zeros_like(S))

@@ -1,8 +1,9 @@
-"""A constraint matrix, for one problem or for a tile: its products, and the factor of its Gram matrix."""
+"""A dense constraint matrix, for one problem or for a tile: its products, and the factor of its Gram matrix."""
 
+import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Protocol, Self, TypeAlias
+from typing import Self, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,9 +11,10 @@ from jax.scipy.linalg import cho_solve
 
 from jaxipm.backend.lanes import NARROW, chunk_size, padded
 from jaxipm.linalg import blocked
-from jaxipm.linalg.constants import accurate_boost, library_boost
+from jaxipm.linalg.constants import accurate_boost, huge, library_boost
 from jaxipm.linalg.orthogonal import orthonormalise
 from jaxipm.linalg.products import contract, dot
+from jaxipm.linalg.system import NewtonSolve, Pair, Products, Sides
 
 Solve: TypeAlias = Callable[[Array], Array]
 
@@ -22,14 +24,57 @@ BLOCKED_ORDER = 18
 ATTEMPTS, BOOST_GROWTH = 4, 30.0
 
 
-class Products(Protocol):
+class _Dense(abc.ABC):
+    """Reduces the system to a Gram matrix: `K D^-1 K' + E` by rows, or `K' E^-1 K + D` by columns."""
+
+    by_rows: bool
+
+    @abc.abstractmethod
     def times(self, x: Array) -> Array: ...
 
+    @abc.abstractmethod
     def transposed_times(self, y: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def factor_gram(self, w: Array, d: Array) -> Solve:
+        """Solves with the Gram matrix for the weights w, plus `diag(d)`."""
+
+    @abc.abstractmethod
+    def factor_gram_accurately(self, w: Array, d: Array) -> Solve:
+        """The same by an orthogonal factorisation, which resolves twice as many digits in the weights."""
+
+    @property
+    def inexact(self) -> Sides:
+        return Sides(columns=not self.by_rows, rows=self.by_rows)
+
+    @property
+    @abc.abstractmethod
+    def sides(self) -> tuple[int, int]:
+        """The lengths of the factored side and of the other."""
+
+    @property
+    def factor_cost(self) -> float:
+        p, q = self.sides
+        return (p * q / 2 + p * p / 6) / (2 * q + p)
+
+    def factor(self, D: Array, E: Array, accurate: bool = False) -> NewtonSolve:
+        inverse = 1 / (D if self.by_rows else E)
+        factor_gram = self.factor_gram_accurately if accurate else self.factor_gram
+        solve_gram = factor_gram(inverse, jnp.minimum(E if self.by_rows else D, huge(D.dtype)))
+
+        def by_rows(p: Array, q: Array) -> Pair:
+            dy = solve_gram(q - self.times(inverse * p))
+            return inverse * (p + self.transposed_times(dy)), dy
+
+        def by_columns(p: Array, q: Array) -> Pair:
+            dx = solve_gram(p + self.transposed_times(inverse * q))
+            return dx, inverse * (q - self.times(dx))
+
+        return by_rows if self.by_rows else by_columns
 
 
 @dataclasses.dataclass(frozen=True)
-class PlainMatrix:
+class PlainMatrix(_Dense):
     """One problem's matrix K `(m, n)`, served by XLA's matrix products and the platform's Cholesky.
 
     `by_rows` says which Gram matrix is factored: `K diag(w) K'` if true, else `K' diag(w) K`.
@@ -38,6 +83,11 @@ class PlainMatrix:
     array: Array
     by_rows: bool = True
 
+    @property
+    def sides(self) -> tuple[int, int]:
+        m, n = self.array.shape
+        return (m, n) if self.by_rows else (n, m)
+
     def times(self, x: Array) -> Array:
         return dot(self.array, x)
 
@@ -45,20 +95,16 @@ class PlainMatrix:
         return dot(y, self.array)
 
     def map(self, function: Callable[[Array], Array]) -> Self:
-        """The matrix of `function` of each entry, which must keep zero at zero."""
         return dataclasses.replace(self, array=function(self.array))
 
     def magnitudes(self) -> Products:
-        """Products with the entries' absolute values."""
         return self.map(jnp.abs)
 
-    def factor(self, w: Array, d: Array) -> Solve:
-        """Solves with the Gram matrix for the weights w, plus `diag(d)`."""
+    def factor_gram(self, w: Array, d: Array) -> Solve:
         L, diagonal = self._cholesky(w, d)
         return lambda r: cho_solve((L, True), jnp.where(diagonal > 0, r, 0))
 
-    def factor_accurately(self, w: Array, d: Array) -> Solve:
-        """The same by an orthogonal factorisation, which resolves twice as many digits in the weights."""
+    def factor_gram_accurately(self, w: Array, d: Array) -> Solve:
         B = (self.array.T if self.by_rows else self.array) * jnp.sqrt(w)[:, None]
         d = d + accurate_boost(d.dtype) * (B * B).sum(0)
         R = jnp.linalg.qr(jnp.concatenate([B, jnp.diag(jnp.sqrt(jnp.where(d > 0, d, 1)))]), mode="r")
@@ -87,7 +133,7 @@ class PlainMatrix:
 
 
 @dataclasses.dataclass(frozen=True)
-class TiledMatrix:
+class TiledMatrix(_Dense):
     """The matrices of a tile, with the same operations. A matrix that all problems share has one lane.
 
     `array` has the factored side first, and both sides padded with zeros from `sizes` to a multiple of `chunks`.
@@ -98,6 +144,10 @@ class TiledMatrix:
     sizes: tuple[int, int]
     chunks: tuple[int, int]
     absolute: bool = False  # Whether products take the entries' absolute values, which spares a copy of the tile.
+
+    @property
+    def sides(self) -> tuple[int, int]:
+        return self.sizes
 
     def _contract(self, v: Array, axis: int) -> Array:
         return contract(self.array, padded(v, [self.array.shape[axis]]), axis, self.absolute)[: self.sizes[1 - axis]]
@@ -114,12 +164,12 @@ class TiledMatrix:
     def magnitudes(self) -> Products:
         return dataclasses.replace(self, absolute=True)
 
-    def factor(self, w: Array, d: Array) -> Solve:
+    def factor_gram(self, w: Array, d: Array) -> Solve:
         p, q = self.array.shape[:2]
         L = blocked.factor(self.array, padded(w, [q]), padded(d, [p]), *self.chunks)
         return lambda r: blocked.solve(L, padded(r, [p]), self.chunks[0])[: len(r)]
 
-    def factor_accurately(self, w: Array, d: Array) -> Solve:
+    def factor_gram_accurately(self, w: Array, d: Array) -> Solve:
         B = self.array[: len(d), : len(w)].swapaxes(0, 1) * jnp.sqrt(w)[:, None]
         C, _ = orthonormalise(B, d + accurate_boost(d.dtype) * contract(B * B, jnp.ones_like(w), 0))
         return lambda r: contract(C, contract(C, r, 0), 1)
@@ -133,10 +183,7 @@ class TiledMatrix:
         return jnp.where(inverse > 0, 1 / inverse, 0)
 
 
-Matrix: TypeAlias = PlainMatrix | TiledMatrix
-
-
-def matrix(K: Array, by_rows: bool, lanes: tuple[int, ...]) -> Matrix:
+def matrix(K: Array, by_rows: bool, lanes: tuple[int, ...]) -> PlainMatrix | TiledMatrix:
     """Wrap one problem's matrix `(m, n)` or a tile's `(m, n, lanes or 1)`."""
     if not lanes:
         return PlainMatrix(K, by_rows)

@@ -1,5 +1,6 @@
 """The positions of a sparse matrix's entries."""
 
+import functools
 import hashlib
 from typing import Any
 
@@ -14,6 +15,11 @@ class Pattern:
         self.rows.flags.writeable = self.columns.flags.writeable = False
         self.size = len(self.rows)
         self._key = shape, hashlib.blake2b(self.rows.tobytes() + self.columns.tobytes(), digest_size=20).digest()
+
+    @functools.cached_property
+    def cells(self) -> np.ndarray:
+        """Each position as one number, counted row by row."""
+        return self.rows * self.shape[1] + self.columns
 
     def __hash__(self) -> int:
         return hash(self._key)

@@ -1,4 +1,4 @@
-"""Matrix products, for one problem or a tile."""
+"""The arithmetic that factorisations share, for one problem or a tile."""
 
 import functools
 from typing import Any
@@ -7,13 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxipm.backend.fusion import apart
+from jaxipm.backend.fusion import apart, stored
 from jaxipm.backend.lanes import LONGEST_CHUNK, add, block, chunk_size, loop, terms
 
 
 def dot(a: Array, b: Array) -> Array:
     """A matrix product at full precision, which is not the default for float32 on GPUs."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def inverse_root(pivot: Array) -> Array:
+    """0 unless the pivot is positive. The root is stored, as XLA does not vectorise its own inverse root on AVX2."""
+    return 1 / stored(jnp.sqrt(jnp.where(pivot > 0, pivot, jnp.inf)))
 
 
 @functools.partial(jax.jit, static_argnums=2, inline=True)

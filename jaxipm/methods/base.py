@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxipm.linalg.sparse.analysis import Analysis
 from jaxipm.problem.form import Point, Problem
 from jaxipm.problem.status import RAY, RUNNING
 
@@ -66,6 +67,7 @@ class Shape(NamedTuple):
     n: int
     bound_sides: int
     dtype: np.dtype
+    analysis: Analysis | None = None  # Of the matrix, if it is sparse.
 
 
 class Method(abc.ABC):

@@ -3,10 +3,14 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm.backend.lanes import largest, total
+from jaxipm.backend.lanes import anywhere, kept, largest, total
 from jaxipm.methods import system
 from jaxipm.methods.base import History
+from jaxipm.problem import verify
 from jaxipm.problem.form import Problem
+
+# A slack is negligible below this share of what `tol` allows. `tests/test_relative_interior.py` shows a change.
+NEGLIGIBLE_SHARE = 0.3
 
 
 def central_target(target: Array, mu: Array | None) -> Array:
@@ -17,6 +21,18 @@ def central_target(target: Array, mu: Array | None) -> Array:
 def off_centre(p: Problem, s: Array, z: Array, mu: Array) -> Array:
     """The largest relative distance of a product s z from mu."""
     return largest(p.masked(abs(s * z / mu - 1)))
+
+
+def is_central(p: Problem, x: Array, s: Array, z: Array, mu: Array, tol: Array, spent: Array | float = 0.0) -> Array:
+    """Whether the products are within `tol` of mu, of which some is already `spent`.
+
+    A slack that no feasible point has only ever shrinks, and keeps the steps from being full. Once there is a
+    negligible one, it is enough that each lies within the tolerance of its place.
+    """
+    allowed = NEGLIGIBLE_SHARE * verify.slacks_allowed(p, verify.residuals_allowed(p, tol).rows, x, tol)
+    has_negligible = kept(anywhere(p.on & (s <= allowed)))
+    room = tol * s + jnp.where(has_negligible, allowed, 0)
+    return largest(p.masked(abs(s - mu / z) / room)) + spent / tol <= 1
 
 
 def history_row(p: Problem, x: Array, y: Array, s: Array, z: Array, step: Array) -> History:

@@ -4,7 +4,7 @@
     A dx            = ry
     G dx - (s/z) dz = rs
 
-The bounds' rows of G are eliminated into a diagonal, which leaves the system of `linalg.newton`.
+The bounds' rows of G are eliminated into a diagonal, which leaves the system of `linalg.system`.
 """
 
 from collections.abc import Callable
@@ -22,6 +22,13 @@ class Direction(NamedTuple):
     y: Array
     z: Array
     G_x: Array  # G dx
+
+
+class Shifts(NamedTuple):
+    """What is added to the system's diagonal."""
+
+    columns: Array
+    rows: Array
 
 
 class Residuals(NamedTuple):
@@ -44,9 +51,9 @@ def factor(
     p: Problem,
     s: Array,
     z: Array,
-    shifts: tuple[Array, Array],
+    shifts: tuple[Array | float, Array | float],
     refinements: int = 0,
-    enough: Array | None = None,
+    enough: tuple[Array, Array] | None = None,
     quick: bool = False,
 ) -> Callable[[Array, Array, Array], Direction]:
     """Factor the system, with `shifts` added to its diagonals for the columns and the rows.
@@ -58,8 +65,9 @@ def factor(
     _, lower, upper = p.unstack(weight)
     D = jnp.where(p.fixed, jnp.inf, lower + upper)
     E = p.join(inverse[: p.m_ub], jnp.zeros_like(p.b[p.m_ub :]))
-    shifted = D + shifts[0], E + shifts[1]
-    solve_reduced = newton.factor(p.K, *shifted, accurate=refinements > 0 and not quick)
+    column_shift, row_shift = shifts
+    shifted = D + column_shift, E + row_shift
+    solve_reduced = p.K.factor(*shifted, accurate=refinements > 0 and not quick)
     if refinements:
         solve_reduced = newton.refined(solve_reduced, p.K, D, E, refinements)
     elif enough is not None:

@@ -1,15 +1,14 @@
 """Turn what a caller passes into real arrays of one precision."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxipm.backend.lanes import AnyArray
 from jaxipm.problem.limits import check_size
-
-AnyArray: TypeAlias = jax.Array | np.ndarray
 
 
 def common_dtype(values: Iterable[Any]) -> np.dtype:

@@ -9,17 +9,52 @@ is left out here too. Shapes cannot depend on values, so an inequality that is s
 """
 
 import copy
+import dataclasses
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxipm.backend.lanes import largest, total
+from jaxipm.backend.fusion import stored
+from jaxipm.backend.lanes import largest, padded, take, total
 from jaxipm.linalg.constants import epsilon
 from jaxipm.linalg.matrix import matrix
+from jaxipm.linalg.pattern import Pattern
+from jaxipm.linalg.sparse.analysis import Analysis
+from jaxipm.linalg.sparse.matrix import SparseMatrix
+from jaxipm.linalg.system import Matrix
+from jaxipm.problem.pytrees import pytree
 
 # A bound or right-hand side of this size stands for infinity, as in most LP solvers and files.
 INFINITY = 1e20
+# People also write 1e6 or 1e9 for it. `tests/test_awkward.py` and `test_large_finite_bounds` show a change.
+FAR_BOUND = 5e5
+
+
+class Structure(NamedTuple):
+    """What is known of a sparse problem while tracing."""
+
+    analysis: Analysis
+    lower: Pattern | None = None  # Its `columns` are the only variables that may have a lower bound. None for all.
+    upper: Pattern | None = None
+
+
+@pytree
+@dataclasses.dataclass(frozen=True)
+class Entries:
+    """`A_ub` above `A_eq`, in sparse form. The values are `(1, nnz)`, so that a batch treats them as a matrix."""
+
+    values: Array
+    structure: Structure
+
+    @property
+    def analysis(self) -> Analysis:
+        return self.structure.analysis
+
+    def _static(self) -> dict[str, Hashable]:
+        return {"structure": self.structure}
 
 
 class Data(NamedTuple):
@@ -32,6 +67,7 @@ class Data(NamedTuple):
     b_eq: Array | None
     lb: Array | None
     ub: Array | None
+    sparse: Entries | None = None  # In place of both matrices.
 
 
 class Point(NamedTuple):
@@ -48,27 +84,40 @@ def factor_by_rows(m_ub: int, m_eq: int, n: int) -> bool:
     return m_ub + m_eq <= (2 * n if m_eq else n)
 
 
-class Problem:
-    """An LP with its masks. With `nonnegative`, an absent `lb` means zero, which needs no mask."""
+def stacked(data: Data) -> Array:
+    """K, if it is dense: `A_ub` above `A_eq`. One row 0 = 0 spares every caller the case of an empty matrix."""
+    blocks = [A for A in (data.A_ub, data.A_eq) if A is not None] or [jnp.zeros((1, *data.c.shape), data.c.dtype)]
+    lanes = max(A.shape[2:] for A in blocks)
+    return jnp.concatenate([jnp.broadcast_to(A, A.shape[:2] + lanes) for A in blocks])
 
-    def __init__(self, data: Data, nonnegative: bool = False) -> None:
+
+class Problem:
+    """An LP with its masks. With `nonnegative`, an absent `lb` means zero, which needs no mask.
+
+    Where constraints conflict by less than the tolerance, a method can solve the problem with `relief` added to b.
+    """
+
+    def __init__(self, data: Data, nonnegative: bool = False, relief: Array | None = None) -> None:
         c = data.c
         self.c, self.n, self.dtype, self.lanes = c, len(c), c.dtype, c.shape[1:]
-        rows = [(A, b) for A, b in ((data.A_ub, data.b_ub), (data.A_eq, data.b_eq)) if A is not None and b is not None]
-        if not rows:  # One row 0 = 0 spares every caller the case of an empty matrix.
-            rows = [(jnp.zeros((1, *c.shape), c.dtype), jnp.zeros((1, *self.lanes), c.dtype))]
-        matrix_lanes = max(A.shape[2:] for A, _ in rows)
-        self.stacked = jnp.concatenate([jnp.broadcast_to(A, A.shape[:2] + matrix_lanes) for A, _ in rows])
-        self.m, self.m_ub = len(self.stacked), 0 if data.b_ub is None else len(data.b_ub)
-        self.K = matrix(self.stacked, factor_by_rows(self.m_ub, self.m - self.m_ub, self.n), self.lanes)
+        b = jnp.concatenate([b for b in (data.b_ub, data.b_eq) if b is not None] or [jnp.zeros_like(c[:1])])
+        self.m, self.m_ub = len(b), 0 if data.b_ub is None else len(data.b_ub)
+        self.K: Matrix
+        if data.sparse is None:
+            self.K = matrix(stacked(data), factor_by_rows(self.m_ub, self.m - self.m_ub, self.n), self.lanes)
+        else:
+            self.K = SparseMatrix.of(data.sparse.values[0], data.sparse.analysis)
 
         self.has_lower, self.has_upper = nonnegative or data.lb is not None, data.ub is not None
+        structure = None if data.sparse is None else data.sparse.structure
+        self._lower_columns = _columns(self.has_lower, structure and structure.lower, self.n)
+        self._upper_columns = _columns(self.has_upper, structure and structure.upper, self.n)
         self.lb = jnp.full_like(c, 0 if nonnegative else -jnp.inf) if data.lb is None else _limit(data.lb, -1)
         self.ub = jnp.full_like(c, jnp.inf) if data.ub is None else _limit(data.ub, 1)
-        b = jnp.concatenate([b for _, b in rows])
         self.is_equality = self.join(jnp.zeros_like(b[: self.m_ub], bool), jnp.ones_like(b[self.m_ub :], bool))
         self.row_on = self.join(~(b[: self.m_ub] >= INFINITY), self.is_equality[self.m_ub :])
         self.b = jnp.where(self.row_on, b, 0)
+        self.relief = jnp.zeros_like(b) if relief is None else relief
         self.lower_on, self.upper_on = self.lb != -jnp.inf, self.ub != jnp.inf
         self.fixed = self.lb == self.ub
         self.on = self.stack(self.row_on, self.lower_on & ~self.fixed, self.upper_on & ~self.fixed)
@@ -90,14 +139,22 @@ class Problem:
 
     def stack(self, rows: Array, lower: Array, upper: Array) -> Array:
         """One vector over the inequalities, from vectors over the rows, the lower and the upper bounds."""
-        blocks = [rows[: self.m_ub], *[lower] * self.has_lower, *[upper] * self.has_upper]
-        return jnp.concatenate([block for block in blocks if len(block)] or blocks)
+        blocks = [take(v, at) for v, at in ((lower, self._lower_columns), (upper, self._upper_columns)) if len(at)]
+        return jnp.concatenate([rows[: self.m_ub], *blocks] if self.m_ub or not blocks else blocks)
 
     def unstack(self, v: Array) -> tuple[Array, Array, Array]:
         """The parts of such a vector for the rows of `A_ub` and the two bounds. Absent bounds give zeros."""
-        zeros = jnp.zeros_like(self.c, v.dtype)
-        lower = v[self.m_ub : self.m_ub + self.n] if self.has_lower else zeros
-        return v[: self.m_ub], lower, v[len(v) - self.n :] if self.has_upper else zeros
+        first_upper = self.m_ub + len(self._lower_columns)
+        lower = self._spread(v[self.m_ub : first_upper], self._lower_columns)
+        return v[: self.m_ub], lower, self._spread(v[first_upper:], self._upper_columns)
+
+    def _spread(self, v: Array, columns: np.ndarray) -> Array:
+        """A vector over the variables, from one over some of them."""
+        if len(columns) in (0, self.n):
+            return v if len(columns) else jnp.zeros_like(self.c, v.dtype)
+        sources = np.full(self.n, len(columns))
+        sources[columns] = np.arange(len(columns))
+        return take(stored(padded(v, [len(columns) + 1])), sources)
 
     @staticmethod
     def join(inequalities: Array, equalities: Array) -> Array:
@@ -121,13 +178,28 @@ class Problem:
         """One number per problem."""
         return jnp.full(self.lanes, value, self.dtype)
 
+    def reach(self, size: Array, units: Array | float = 1.0) -> Array:
+        """The mean distance between a variable's bounds, in its units, if the rows suggest a solution of this size.
+
+        Bounds that are far beyond both that size and 1 stand in for infinity, and count as zero like those that are.
+        """
+        if not (self.has_lower and self.has_upper):
+            return jnp.zeros_like(size)
+        width = self.ub - self.lb
+        return total(jnp.where(width <= FAR_BOUND * jnp.maximum(size * units, 1), width / units, 0)) / self.n
+
     def from_origin(self) -> "Problem":
-        """This problem with b and h for the variables `x - origin`."""
+        """This problem with b and h for the variables `x - origin`, and with its relief."""
         moved, activity = copy.copy(self), self.origin_activity
         rounding = 4 * epsilon(self.dtype) * abs(self.b)
-        moved.b = jnp.where(self.row_on & (abs(self.b - activity) > rounding), self.b - activity, 0)
+        moved.b = jnp.where(self.row_on & (abs(self.b - activity) > rounding), self.b - activity, 0) + self.relief
         moved.h = self.masked(self.stack(moved.b, self.origin - self.lb, self.ub - self.origin))
         return moved
+
+
+def _columns(has_side: bool, known: Pattern | None, n: int) -> np.ndarray:
+    """The variables whose bound on one side has a row in G."""
+    return np.arange(n * has_side) if known is None else known.columns
 
 
 def _size(v: Array) -> Array:

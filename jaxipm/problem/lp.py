@@ -4,12 +4,15 @@ import dataclasses
 from collections.abc import Container, Hashable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from jaxipm.problem.arrays import as_real, common_batch, common_dtype
+from jaxipm.backend.tracing import is_traced
+from jaxipm.problem.arrays import as_real, common_batch, common_dtype, is_sparse
 from jaxipm.problem.bounds import Bounds, convert_bounds, split_bounds
-from jaxipm.problem.limits import check_size
+from jaxipm.problem.limits import check_nonzeros, check_size, fits_densely
 from jaxipm.problem.pytrees import pytree
+from jaxipm.problem.sparse import DenseOnDemand, Sparse, as_matrix
 
 _NONNEGATIVE = Bounds(0.0, None)
 
@@ -23,13 +26,30 @@ class Names(NamedTuple):
     eq_rows: tuple[str, ...]
 
 
+class _ShownDense:
+    """An attribute that turns a `DenseOnDemand` into its array when it is first read, unless that is too large."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __set__(self, lp: "LP", value: object) -> None:
+        vars(lp)[self.name] = value
+
+    def __get__(self, lp: "LP | None", owner: type | None = None) -> Any:
+        value = None if lp is None else vars(lp)[self.name]
+        if isinstance(value, DenseOnDemand) and fits_densely(*value.shape) and not is_traced(value):
+            with jax.ensure_compile_time_eval():
+                value = vars(lp)[self.name] = value.todense()
+        return value.todense() if isinstance(value, DenseOnDemand) and fits_densely(*value.shape) else value
+
+
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class LP:
     """Minimise (or maximise) `c @ x + offset` subject to `A_ub @ x <= b_ub`, `A_eq @ x == b_eq` and the bounds.
 
     The arguments are those of `linprog`, and leading axes make a batch: `c (..., n)`, `A (..., m, n)`, `b (..., m)`,
-    `offset (...)`. They are checked and stored as dense arrays, with `bounds` as a `Bounds`.
+    `offset (...)`. They are checked and stored as arrays, with `bounds` as a `Bounds`. A `Sparse` stays one.
 
     An LP is a pytree. Absent constraints, the default bounds and the default offset are not leaves. `names` is set by
     `read_mps` and does not pass through JAX's transformations, so that files of one shape share one compiled solve.
@@ -39,9 +59,9 @@ class LP:
     """
 
     c: Any
-    A_ub: Any = None
+    A_ub: Any = _ShownDense()
     b_ub: Any = None
-    A_eq: Any = None
+    A_eq: Any = _ShownDense()
     b_eq: Any = None
     bounds: Any = (0, None)
     offset: Any = 0.0
@@ -53,13 +73,14 @@ class LP:
             raise TypeError(f"maximize must be True or False, got {self.maximize!r}")
         if self.c is None:
             raise TypeError("c must be an array of costs, got None")
-        n = _variables(self.c, self.A_ub, self.A_eq)
+        A_ub, A_eq = self._matrices
+        n = _variables(self.c, A_ub, A_eq)
         bounds = split_bounds(self.bounds, n)
-        dtype = common_dtype([self.c, self.A_ub, self.b_ub, self.A_eq, self.b_eq, bounds])
-        check_size(sum(_rows(A) for A in (self.A_ub, self.A_eq)), n)
-        A_ub, b_ub = _constraints(self.A_ub, self.b_ub, "ub", n, dtype)
-        A_eq, b_eq = _constraints(self.A_eq, self.b_eq, "eq", n, dtype)
-        check_size(sum(_rows(A) for A in (A_ub, A_eq)), n)
+        dtype = common_dtype([self.c, A_ub, self.b_ub, A_eq, self.b_eq, bounds])
+        _check_size((A_ub, A_eq), n)  # Before a conversion can copy them.
+        A_ub, b_ub = _constraints(A_ub, self.b_ub, "ub", n, dtype)
+        A_eq, b_eq = _constraints(A_eq, self.b_eq, "eq", n, dtype)
+        _check_size((A_ub, A_eq), n)
         self._set(
             c=_vector(self.c, "c", n, dtype),
             A_ub=A_ub,
@@ -71,6 +92,11 @@ class LP:
             maximize=bool(self.maximize),
         )
         batch_shape(self)
+
+    @property
+    def _matrices(self) -> tuple[Any, Any]:
+        """`A_ub` and `A_eq` as they are stored."""
+        return vars(self)["A_ub"], vars(self)["A_eq"]
 
     def _set(self, **fields: Any) -> None:
         for name, value in fields.items():
@@ -93,9 +119,10 @@ class LP:
         if not getattr(self.c, "shape", ()):
             return f"LP(c={self.c!r}, ...)"
         batch = f", batch {batch_shape(self)}" if batch_shape(self) else ""
+        m_ub, m_eq = map(_rows, self._matrices)
         return (
             f"LP({'maximise' if self.maximize else 'minimise'}, {self.c.shape[-1]} variables, "
-            f"{_rows(self.A_ub)} inequalities, {_rows(self.A_eq)} equalities{batch})"
+            f"{m_ub} inequalities, {m_eq} equalities{batch})"
         )
 
 
@@ -103,8 +130,16 @@ def batch_shape(lp: LP) -> tuple[int, ...]:
     """The leading axes of the data, broadcast together."""
     vectors = {"c": lp.c, "b_ub": lp.b_ub, "b_eq": lp.b_eq, "bounds.lb": lp.bounds.lb, "bounds.ub": lp.bounds.ub}
     shapes = {name: np.shape(vector)[:-1] for name, vector in vectors.items()}
-    shapes |= {"A_ub": np.shape(lp.A_ub)[:-2], "A_eq": np.shape(lp.A_eq)[:-2], "offset": np.shape(lp.offset)}
-    return common_batch(shapes)
+    for name, A in zip(("A_ub", "A_eq"), lp._matrices, strict=True):
+        shapes[name] = np.shape(A.values)[:-1] if isinstance(A, Sparse) else np.shape(A)[:-2]
+    return common_batch(shapes | {"offset": np.shape(lp.offset)})
+
+
+def _check_size(matrices: tuple[Any, Any], n: int) -> None:
+    dense_rows = sum(_rows(A) for A in matrices if not is_sparse(A))
+    check_size(dense_rows, n)
+    nonzeros = sum(len(A.rows) for A in matrices if isinstance(A, Sparse))
+    check_nonzeros(sum(map(_rows, matrices)), n, nonzeros + dense_rows * n)
 
 
 def _is_zero(value: Any) -> bool:
@@ -143,7 +178,7 @@ def _vector(value: Any, name: str, size: int, dtype: np.dtype) -> Any:
 
 def _constraints(A: Any, b: Any, kind: str, n: int, dtype: np.dtype) -> tuple[Any, Any]:
     A_name, b_name = f"A_{kind}", f"b_{kind}"
-    A = None if A is None else as_real(A, A_name, dtype)
+    A = None if A is None else as_matrix(A, A_name, dtype)
     A = None if A is not None and A.shape == (0,) else A
     m = _rows(A)
     b = None if b is None else _vector(b, b_name, m, dtype)
@@ -151,7 +186,7 @@ def _constraints(A: Any, b: Any, kind: str, n: int, dtype: np.dtype) -> tuple[An
         return None, None
     if A is None:
         raise ValueError(f"{b_name} is given without {A_name}")
-    if A.ndim < 2 or A.shape[-1] != n:
+    if len(A.shape) < 2 or A.shape[-1] != n:
         raise ValueError(f"{A_name} must have shape (..., m, {n}), a column per entry of c, but has shape {A.shape}")
     if b is None and m:
         raise ValueError(f"{A_name} is given without {b_name}")

@@ -1,9 +1,8 @@
 """Results in words."""
 
-from typing import Any
-
 import numpy as np
 
+from jaxipm.backend.lanes import AnyArray
 from jaxipm.backend.tracing import is_concrete
 from jaxipm.problem.status import Status
 
@@ -23,10 +22,15 @@ _MEANINGS = {
     ),
 }
 _NO_CENTRE = (
-    "The problem has an optimum, but no central point was found for this smoothing. None exists unless some feasible "
-    "point satisfies every inequality strictly and the optimal set is bounded. Write implied equalities as equalities, "
-    "bound the variables, or use smoothing=0."
+    "The problem has an optimum, but no central point was found for this smoothing. None exists if the optimal set is "
+    "unbounded: bound the variables, or use smoothing=0."
 )
+_NO_VERTEX = (
+    "The problem has an optimum, but no vertex passed the checks. x is the interior-point answer, which did; "
+    "vertex=False accepts it."
+)
+# A conflict of up to this share of the data is more likely rounding in the data than a fault in the model.
+SLIGHT = {np.dtype(np.float64): 1e-3, np.dtype(np.float32): 1e-2}
 
 
 def counts(status: np.ndarray) -> str:
@@ -34,16 +38,34 @@ def counts(status: np.ndarray) -> str:
     return ", ".join(f"{np.sum(status == each):,} {each.name}" for each in Status if np.any(status == each))
 
 
-def describe(status: Any, no_centre: Any, dtype: Any) -> str:
+def _slight_conflict(conflict: np.ndarray, dtype: np.dtype) -> list[str]:
+    slight = conflict[(conflict > 0) & (conflict <= SLIGHT[np.dtype(dtype)])]
+    if not slight.size:
+        return []
+    which = (
+        f"In {slight.size:,} of them the constraints conflict by at most"
+        if conflict.ndim
+        else "The constraints conflict by"
+    )
+    enough = 10.0 ** np.ceil(np.log10(4 * float(slight.max())))
+    return [
+        f"{which} about {slight.max():.0e} of the data's size. If that is rounding, tol={enough:.0e} should accept it."
+    ]
+
+
+def describe(status: AnyArray, no_centre: AnyArray, no_vertex: AnyArray, conflict: AnyArray, dtype: np.dtype) -> str:
     """The message of one problem, or of every kind of outcome in a batch."""
     if not is_concrete(status):
         return "The status cannot be read here: it is traced, or lies partly in other processes."
-    status, no_centre = np.asarray(status), np.asarray(no_centre)
-    present = [each for each in Status if np.any((status == each) & ~(no_centre & (each == Status.NUMERICAL_ERROR)))]
-    outcomes = [(each, _MEANINGS[each]) for each in present] + [(Status.NUMERICAL_ERROR, _NO_CENTRE)] * bool(
-        no_centre.any()
-    )
+    status, no_centre, no_vertex = np.asarray(status), np.asarray(no_centre), np.asarray(no_vertex)
+    is_usual = ~((no_centre | no_vertex) & (status == Status.NUMERICAL_ERROR))
+    outcomes = [(each, _MEANINGS[each]) for each in Status if np.any((status == each) & is_usual)]
+    if no_centre.any():
+        outcomes.append((Status.NUMERICAL_ERROR, _NO_CENTRE))
+    if no_vertex.any():
+        outcomes.append((Status.NUMERICAL_ERROR, _NO_VERTEX))
     lines = [f"{each.name}: {meaning}" if status.ndim else meaning for each, meaning in outcomes]
+    lines += _slight_conflict(np.asarray(conflict), dtype)
     if dtype != np.float64 and np.isin(status, (Status.ITERATION_LIMIT, Status.NUMERICAL_ERROR)).any():
         lines.append(f"float32 may not reach this tol: {USE_FLOAT64}.")
     if status.ndim:
@@ -51,7 +73,7 @@ def describe(status: Any, no_centre: Any, dtype: Any) -> str:
     return " ".join(lines)
 
 
-def summary(message: str, status: np.ndarray, nit: np.ndarray, fun: Any, x: Any) -> str:
+def summary(message: str, status: np.ndarray, nit: np.ndarray, fun: AnyArray, x: AnyArray) -> str:
     """A result in a few lines, however large."""
     if status.ndim == 0:
         values = np.array2string(np.asarray(x), precision=6, threshold=12, suppress_small=True, prefix=" " * 11)

@@ -100,7 +100,7 @@ class Result:
     certificate: Certificate
     history: "History | None"
     _no_centre: Array  # Whether the problem has an optimum, but no central point was found.
-    _conflict: Array  # For INFEASIBLE, the error of the answer that proved it. Otherwise 0.
+    _conflict: Array  # The tolerance below which the constraints of an unsolved problem conflict, or 0.
     _no_vertex: Array  # Whether the problem has an optimum, but no vertex passed the checks.
 
     @property
@@ -121,7 +121,7 @@ class Result:
     @property
     def message(self) -> str:
         """What happened and what to try. It needs concrete values, so read it outside `jit`."""
-        return messages.describe(self.status, self._no_centre, self.x.dtype)
+        return messages.describe(self.status, self._no_centre, self._no_vertex, self._conflict, self.x.dtype)
 
     def keys(self) -> tuple[str, ...]:
         """The names of the fields."""
@@ -191,6 +191,6 @@ def present(data: Data, nonnegative: bool, answer: Answer, exhausted: Array) -> 
         certificate=Certificate(proof.y[ub], proof.y[eq], proof.lower, proof.upper, ray),
         history=None,
         _no_centre=answer.status == CENTRE,
-        _conflict=jnp.where(infeasible, answer.error, 0),
+        _conflict=jnp.where(status == Status.OPTIMAL.value, 0, answer.conflict),
         _no_vertex=jnp.zeros_like(infeasible),
     )

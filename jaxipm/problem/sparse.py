@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -51,12 +51,10 @@ class Sparse:
         else:  # Integers stay integers, and so follow the precision of the rest of the problem.
             floats = as_real(values, "values", common_dtype([values]))
             array = values if isinstance(values, np.ndarray | jax.Array) and values.dtype.kind in "iub" else floats
-        if array.shape[-1:] != (pattern.size,):
-            raise ValueError(f"values must have shape (..., {pattern.size}), one per position, but has {array.shape}")
-        vars(self).update(values=array, _pattern=pattern)
+        vars(self).update(values=_one_each(array, pattern), _pattern=pattern)
 
     @classmethod
-    def _on(cls, pattern: Pattern, values: AnyArray) -> "Sparse":
+    def _on(cls, pattern: Pattern, values: AnyArray) -> Self:
         """The matrix with a pattern that is already checked."""
         matrix = object.__new__(cls)
         vars(matrix).update(values=values, _pattern=pattern)
@@ -95,6 +93,48 @@ class Sparse:
         batch = getattr(self.values, "shape", ())[:-1]
         m, n = self.shape
         return f"Sparse({m} by {n}, {self._pattern.size} entries{f', batch {batch}' if batch else ''})"
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, init=False)
+class DenseOnDemand(Sparse):
+    """A matrix that an `LP` keeps sparse, but shows as a dense array."""
+
+
+def dense_on_demand(matrix: Sparse) -> Sparse:
+    """`matrix`, for an `LP` whose attribute is to give a dense array."""
+    return DenseOnDemand._on(matrix._pattern, matrix.values)
+
+
+def nonzeros(A: np.ndarray) -> Sparse:
+    """The entries of a matrix `(..., m, n)` that are not zero in some problem."""
+    m, n = A.shape[-2:]
+    cells = np.flatnonzero((A != 0).any(tuple(range(A.ndim - 2))))
+    rows, columns = np.divmod(cells, n)
+    return Sparse._on(Pattern(rows, columns, (m, n)), A[..., rows, columns])
+
+
+def as_matrix(value: Any, name: str, dtype: np.dtype) -> AnyArray | Sparse:
+    """A matrix in this precision: `Sparse` if it is given in a sparse form whose pattern can be read, else dense."""
+    if isinstance(value, Sparse):
+        return value._on(value._pattern, _one_each(as_real(value.values, name, dtype), value._pattern))
+    is_matrix = len(getattr(value, "shape", ())) == 2
+    if is_matrix and hasattr(value, "tocoo"):  # SciPy's.
+        entries = value.tocoo()
+        return DenseOnDemand(as_real(entries.data, name, dtype), entries.row, entries.col, entries.shape)
+    value = value.to_bcoo() if hasattr(value, "to_bcoo") and not is_traced(value.indices) else value
+    if is_matrix and getattr(value, "n_sparse", 0) == 2 and not is_traced(value.indices):  # JAX's BCOO.
+        rows, columns = np.asarray(value.indices).T
+        used = np.flatnonzero((rows < value.shape[0]) & (columns < value.shape[1]))  # The rest is padding.
+        values = value.data if len(used) == len(rows) else value.data[used]
+        return DenseOnDemand(as_real(values, name, dtype), rows[used], columns[used], value.shape)
+    return as_real(value, name, dtype)
+
+
+def _one_each(values: AnyArray, pattern: Pattern) -> AnyArray:
+    if values.shape[-1:] != (pattern.size,):
+        raise ValueError(f"values must have shape (..., {pattern.size}), one per position, but has {values.shape}")
+    return values
 
 
 def _sides(shape: Any) -> tuple[int, int]:

@@ -4,7 +4,7 @@ Newton's method and Cholesky's do not care how rows and columns are scaled. The 
 do, so they are expressed in these units, and the problem itself is left as it is.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,6 +14,9 @@ from jaxipm.problem.form import Problem
 
 # Alternating passes over rows and columns. More change the units by little.
 GEOMETRIC_PASSES, BALANCING_PASSES = 12, 4
+# The solution is taken to be at least this share of the way across its bounds, however small the right-hand sides are.
+# An entry counts as at least the second share of the largest. `tests/test_awkward.py` shows a change in both.
+BOX_SHARE, NEGLIGIBLE = 0.01, 1e-4
 
 
 class Units(NamedTuple):
@@ -51,7 +54,7 @@ def natural_units(problem: Problem) -> Units:
     cost_logs, cost_count = total(_logarithm(p.c)), jnp.maximum(total(c), 1)
     rhs_logs, rhs_count = total(_logarithm(p.b)), jnp.maximum(total(b), 1)
 
-    def fit(_: Any, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def fit(_: int | Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         column, _, rhs = state
         row = on * (row_logs + pattern.times(column) + b * rhs) / row_count
         cost = (cost_logs + total(c * column)) / cost_count
@@ -64,7 +67,8 @@ def natural_units(problem: Problem) -> Units:
     rhs = on * (abs(p.b) + magnitudes.times(abs(p.origin))) / row
     bounds = jnp.minimum(_nonzero(p.lb), _nonzero(p.ub)) / column
     least = kept(_or_one(1 / jnp.maximum(largest(1 / _nonzero(rhs)), largest(1 / bounds))))
-    size, costs = kept(jnp.where(largest(rhs) > 0, _typical(rhs), least)), p.c * column
+    size = jnp.where(largest(rhs) > 0, _typical(rhs), least)
+    size, costs = kept(jnp.maximum(size, BOX_SHARE * p.reach(size, column))), p.c * column
     cost = kept(_typical(costs))
     return Units(size * column, size * row, size * cost, least / size, _or_one(1 / largest(1 / _nonzero(costs))) / cost)
 
@@ -73,7 +77,7 @@ def balanced(problem: Problem, column: Array, row: Array, passes: int) -> tuple[
     """Units moved from these towards ones in which each row and column of |K| sums to 1."""
     magnitudes = problem.K.magnitudes()
 
-    def balance(_: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def balance(_: int | Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         column, row = state
         row_sums = magnitudes.times(column) / row
         column_sums = magnitudes.transposed_times(jnp.where(problem.row_on, 1 / row, 0)) * column
@@ -93,8 +97,9 @@ def _or_one(v: Array) -> Array:
 
 def _typical(v: Array) -> Array:
     """Halfway, on a logarithmic scale, between the geometric mean of the non-zero entries and the largest."""
-    mean = total(_logarithm(v)) / jnp.maximum(total(_used(v)), 1)
-    return jnp.exp((mean + _logarithm(largest(abs(v)))) / 2)
+    most = kept(largest(abs(v)))
+    mean = total(_used(v) * _logarithm(jnp.maximum(abs(v), NEGLIGIBLE * most))) / jnp.maximum(total(_used(v)), 1)
+    return jnp.exp((mean + _logarithm(most)) / 2)
 
 
 def without_noise(v: Array, unit: Array, share: Array | float) -> Array:

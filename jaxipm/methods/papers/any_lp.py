@@ -18,7 +18,7 @@ from jaxipm.methods.papers.embedding import ATTEMPTS, GeneralForm
 from jaxipm.methods.papers.following import Follower, State
 from jaxipm.methods.papers.standard import Iterate
 from jaxipm.methods.progress import history_row
-from jaxipm.problem import verify
+from jaxipm.problem import certificates, verify
 from jaxipm.problem.status import RUNNING, Status
 from jaxipm.problem.units import without_noise
 
@@ -78,7 +78,7 @@ def _hooks(method: Follower, task: Task) -> Hooks:
         # The entries that belong to a certificate stay near 1 in their units, and the others fall like mu.
         noise = jnp.maximum(jnp.sqrt(form.gap(at) / (form.n * mu0)), 100 * epsilon(caller.dtype))
         ray, y = without_noise(x, column, noise), without_noise(point.y, 1 / row, noise)
-        return verify.with_certificates(caller, answer, ray, y, form.points_to_certificate(at))
+        return certificates.with_certificates(caller, answer, ray, y, task.tol, form.points_to_certificate(at))
 
     def step(state: Checked) -> Checked:
         inner = walk.step(state.inner)
@@ -87,7 +87,9 @@ def _hooks(method: Follower, task: Task) -> Hooks:
         def check() -> tuple[verify.Answer, Array]:
             answer = examine(inner.at)
             better = (answer.status != RUNNING) | (answer.error < state.best.error)
-            return select(better, answer, state.best), CHECK_AT * level
+            return certificates.with_conflict_of(
+                select(better, answer, state.best), state.best, answer
+            ), CHECK_AT * level
 
         best, due = lax.cond(stopped | (level < state.due), check, lambda: (state.best, state.due))
         return Checked(inner, best, due, inner.mu, jnp.where(stopped, inner.status, best.status))

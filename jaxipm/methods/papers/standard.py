@@ -97,7 +97,7 @@ class StandardForm(Form):
 
     def newton(self, at: Iterate, aims: Sequence[Aim]) -> list[Iterate]:
         D, E, (rb, rc) = at.s / at.x, jnp.zeros_like(self.b), self.residuals(at)
-        solve = newton.refined(newton.factor(self.A, D, E), self.A, D, E, REFINEMENTS)
+        solve = newton.refined(self.A.factor(D, E), self.A, D, E, REFINEMENTS)
 
         def direction(aim: Aim) -> Iterate:
             p, q = (jnp.zeros_like(r) if aim.share is None else aim.share * r for r in (rb, rc))

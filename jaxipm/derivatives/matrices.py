@@ -1,0 +1,53 @@
+"""The constraint matrix of a whole batch, or its tangent, in operations that JAX can differentiate and transpose."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxipm.linalg.products import dot
+from jaxipm.problem.form import Data
+
+
+class BatchMatrix(NamedTuple):
+    """The matrices of `data`. One that is None is zero, and one that is shared is never copied."""
+
+    data: Data
+    m_ub: int
+    m_eq: int
+
+    def finite(self) -> "BatchMatrix":
+        """With zeros for the entries of invalid problems, which would spread NaN."""
+        return self._replace(data=jax.tree.map(lambda A: jnp.where(jnp.isfinite(A), A, 0), self.data))
+
+    def times(self, x: Array) -> Array:
+        """K x."""
+        if (sparse := self.data.sparse) is not None:
+            pattern = sparse.analysis.pattern
+            return _scattered(sparse.values, x, pattern.columns, pattern.rows, self.m_ub + self.m_eq)
+        parts = [
+            jnp.zeros((*x.shape[:-1], m), x.dtype) if A is None else dot(A, x[..., None])[..., 0]
+            for A, m in ((self.data.A_ub, self.m_ub), (self.data.A_eq, self.m_eq))
+        ]
+        return jnp.concatenate(parts, -1)
+
+    def transposed_times(self, y: Array, n: int) -> Array:
+        """K'y."""
+        if (sparse := self.data.sparse) is not None:
+            pattern = sparse.analysis.pattern
+            return _scattered(sparse.values, y, pattern.rows, pattern.columns, n)
+        blocks = (self.data.A_ub, y[..., : self.m_ub]), (self.data.A_eq, y[..., self.m_ub :])
+        parts = (dot(part[..., None, :], A)[..., 0, :] for A, part in blocks if A is not None)
+        return sum(parts, jnp.zeros((*y.shape[:-1], n), y.dtype))
+
+
+def _scattered(values: Array | None, v: Array, sources: np.ndarray, targets: np.ndarray, size: int) -> Array:
+    """A sparse product. The batch's axes go last, so that each entry moves one contiguous row."""
+    v = jnp.moveaxis(v, -1, 0)
+    result = jnp.zeros((size, *v.shape[1:]), v.dtype)
+    if values is not None:
+        terms = jnp.moveaxis(values[..., 0, :], -1, 0) * v.at[sources].get(mode="promise_in_bounds")
+        result = result.at[targets].add(terms, mode="promise_in_bounds")
+    return jnp.moveaxis(result, 0, -1)

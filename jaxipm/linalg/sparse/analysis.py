@@ -1,0 +1,227 @@
+"""Everything about a sparse Newton system that depends on its pattern alone, as tables of positions.
+
+With B for K or its transpose, so that its rows are the far side of `ordering`, the system is
+
+    [ F   B ] [u]   [f]
+    [ B' -N ] [v] = [g]
+
+The leaves are eliminated by their diagonal. The rest is factored as `L S L'`, where S is 1 on the far side and -1 on
+the near side. L's entries live in numbered slots, and a slot on the diagonal ends up holding the entry's inverse.
+"""
+
+import functools
+import itertools
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from jaxipm.linalg.pattern import Pattern
+from jaxipm.linalg.sparse import lines, sums
+from jaxipm.linalg.sparse.ordering import Ordering
+
+Table = TypeVar("Table")
+
+
+class Triangle(NamedTuple):
+    """Entries of a factor, sorted by column and then by row. Rows and columns count in the order of elimination."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+
+
+class Products(NamedTuple):
+    """For each product that an elimination subtracts, its two entries and the one that it changes."""
+
+    left: np.ndarray
+    right: np.ndarray
+    target: np.ndarray
+
+
+class BothWays(NamedTuple, Generic[Table]):
+    forward: Table
+    back: Table
+
+
+def _pairs_in_columns(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """All pairs `later >= earlier` of positions that have the same value in a sorted array."""
+    counts = np.arange(len(columns)) - np.searchsorted(columns, columns) + 1
+    later = np.repeat(np.arange(len(columns)), counts)
+    return later, later - (np.arange(len(later)) - np.repeat(np.cumsum(counts) - counts, counts))
+
+
+class Analysis:
+    """The tables for one pattern, each made when it is first needed.
+
+    They index the matrix's values with 0, 1 and -1 appended. The factor's entries are followed by a 0 and a 1 too.
+    """
+
+    def __init__(self, pattern: Pattern, inequalities: int, ordering: Ordering) -> None:
+        self.pattern, self.by_rows, self.is_leaf = pattern, ordering.by_rows, ordering.is_leaf
+        self.inequalities, self.products = inequalities, ordering.products
+        self.far, self.near = (pattern.rows, pattern.columns) if self.by_rows else (pattern.columns, pattern.rows)
+        self.far_size, self.near_size = pattern.shape if self.by_rows else pattern.shape[::-1]
+        self.zero, self.one, self.minus_one = range(pattern.size, pattern.size + 3)
+
+        self.pivots, self.size = np.array(ordering.pivots), len(ordering.pivots)
+        self.turn = np.zeros(self.far_size + self.near_size, int)  # Of each unknown but the leaves.
+        self.turn[self.pivots] = np.arange(self.size)
+        self.signs = np.where(self.pivots < self.far_size, 1, -1)
+        rows = self.turn[np.fromiter(itertools.chain.from_iterable(ordering.below), int)]
+        columns = np.repeat(np.arange(self.size), [len(each) for each in ordering.below])
+        self._keys = np.sort(np.r_[columns * self.size + rows, np.arange(self.size) * (self.size + 1)])
+        self.factor = Triangle(self._keys % self.size, self._keys // self.size)
+        self.slots = len(self._keys)
+
+        on_leaf = np.flatnonzero(self.is_leaf[self.near])
+        self.leaf_values = on_leaf[np.lexsort((self.turn[self.far[on_leaf]], self.near[on_leaf]))]
+        self.kept_values = np.flatnonzero(~self.is_leaf[self.near])
+
+    def __hash__(self) -> int:
+        return hash((self.pattern, self.inequalities, self.products))
+
+    def __eq__(self, other: object) -> bool:
+        same_kind = isinstance(other, Analysis) and self.pattern == other.pattern
+        return same_kind and hash(self) == hash(other)
+
+    def _entry(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self._keys, columns * self.size + rows)
+
+    @functools.cached_property
+    def diagonal(self) -> np.ndarray:
+        """The entry of each pivot."""
+        return self._entry(np.arange(self.size), np.arange(self.size))
+
+    @functools.cached_property
+    def rounds(self) -> np.ndarray:
+        """For each pivot, how many rounds of independent pivots must come before it."""
+        rounds = [0] * self.size
+        parents = self.factor.rows[np.minimum(self.diagonal + 1, self.slots - 1)]
+        has_parent = np.diff(np.r_[self.diagonal, self.slots]) > 1
+        for pivot, parent in zip(np.flatnonzero(has_parent).tolist(), parents[has_parent].tolist(), strict=True):
+            rounds[parent] = max(rounds[parent], rounds[pivot] + 1)
+        return np.array(rounds)
+
+    @property
+    def row_turn(self) -> np.ndarray:
+        """When each row of K is eliminated, or 0 for a leaf."""
+        return self.turn[: self.far_size] if self.by_rows else self.turn[self.far_size :]
+
+    @property
+    def is_last_row(self) -> np.ndarray:
+        """Whether a row is eliminated after all the columns."""
+        is_column = self.signs == (-1 if self.by_rows else 1)
+        return self.row_turn > np.flatnonzero(is_column).max(initial=-1)
+
+    def leaf_products(self) -> Products:
+        """What the leaves add, where `left` and `right` count in `leaf_values`."""
+        left, right = _pairs_in_columns(self.near[self.leaf_values])
+        turn = self.turn[self.far[self.leaf_values]]
+        return Products(left, right, self._entry(turn[left], turn[right]))
+
+    def factor_products(self) -> Products:
+        """What the other pivots add or subtract."""
+        below = np.flatnonzero(self.factor.rows > self.factor.columns)
+        left, right = (below[each] for each in _pairs_in_columns(self.factor.columns[below]))
+        return Products(left, right, self._entry(self.factor.rows[left], self.factor.rows[right]))
+
+    def _own_terms(self) -> tuple[np.ndarray, np.ndarray]:
+        """The system's own entries, times S, as products of two values and one of the weights `[F, N or 1/N, 1]`."""
+        far, near = self.turn[self.far[self.kept_values]], self.turn[self.far_size + self.near[self.kept_values]]
+        ones, unit_weight = np.full(self.size + 1, self.one), np.full(len(far), len(self.turn))
+        coupling = [self.kept_values, np.where(far < near, self.one, self.minus_one), unit_weight]
+        targets = np.r_[self.diagonal, self.slots + 1, self._entry(np.maximum(far, near), np.minimum(far, near))]
+        return targets, np.c_[np.stack([ones, ones, np.r_[self.pivots, len(self.turn)]]), np.stack(coupling)]
+
+    @functools.cached_property
+    def _assembly(self) -> sums.Sums:
+        (targets, terms), leaves = self._own_terms(), self.leaf_products()
+        left, right = self.leaf_values[leaves.left], self.leaf_values[leaves.right]
+        terms = np.c_[terms, np.stack([left, right, self.far_size + self.near[left]])]
+        return sums.plan(np.r_[targets, leaves.target], terms, self.slots + 2, self.zero)
+
+    @property
+    def assembly(self) -> sums.Sums:
+        """The slots once the leaves are eliminated. They are numbered as these sums come out."""
+        return self._assembly._replace(place=None)
+
+    @functools.cached_property
+    def slot(self) -> np.ndarray:
+        """The slot of each entry."""
+        return np.arange(self.slots + 2) if self._assembly.place is None else np.asarray(self._assembly.place, int)
+
+    @functools.cached_property
+    def bare_assembly(self) -> sums.Sums:
+        """The slots before the leaves are eliminated."""
+        targets, terms = self._own_terms()
+        return sums.plan(self.slot[targets], terms, self.slots + 2, self.zero)
+
+    def _elimination(self, with_leaves: bool) -> lines.Elimination:
+        rows, columns = self.factor
+        rounds, found = self.rounds + 1, self.factor_products()  # The leaves' products make up round 0.
+        source = columns[found.left]
+        subtracts = self.signs[source] == self.signs[columns[found.target]]
+        terms = np.stack([rounds[source], 2 * found.target + subtracts, self.slot[found.left], self.slot[found.right]])
+        if with_leaves:
+            leaves, first = self.leaf_products(), len(self.slot)
+            terms = np.c_[
+                np.stack([0 * leaves.left, 2 * leaves.target, first + leaves.left, first + leaves.right]), terms
+            ]
+        term_rounds, group, left, right = terms[:, np.argsort(terms[0], kind="stable")]
+        packed = lines.pack(lines.Terms(group, left, right), padding=(self.slot[self.slots],) * 2)
+
+        # A line is played as soon as its last product is known, while that one's column is still in the cache.
+        order = np.argsort(packed.last_term, kind="stable")
+        target, subtracts = np.divmod(packed.group[order], 2)
+        pivots, below = np.argsort(rounds, kind="stable"), np.flatnonzero(rows > columns)
+        below = below[np.argsort(rounds[columns[below]], kind="stable")]
+        each_round = rounds[pivots], rounds[columns[below]], term_rounds[packed.last_term[order]]
+        return lines.Elimination(
+            roots=lines.table(self.slot[self.diagonal[pivots]]),
+            scalings=lines.table(self.slot[below], self.slot[self.diagonal[columns[below]]]),
+            lines=lines.table(self.slot[target], subtracts, packed.products[order]),
+            starts=lines.table(*(np.searchsorted(each, np.arange(rounds.max() + 2)) for each in each_round)),
+        )
+
+    @functools.cached_property
+    def elimination(self) -> lines.Elimination:
+        """From `assembly` to the factor."""
+        return self._elimination(with_leaves=False)
+
+    @functools.cached_property
+    def full_elimination(self) -> lines.Elimination:
+        """From `bare_assembly` to the factor, with the leaves' columns of it in further slots."""
+        return self._elimination(with_leaves=True)
+
+    @functools.cached_property
+    def substitution(self) -> BothWays[np.ndarray]:
+        """The solves with L and with L'."""
+        below = np.flatnonzero(self.factor.rows > self.factor.columns)
+        rows, columns = self.factor.rows[below], self.factor.columns[below]
+
+        zero, one = self.slot[self.slots :]
+
+        def table(target: np.ndarray, source: np.ndarray, order: np.ndarray) -> np.ndarray:
+            terms = lines.Terms(np.argsort(order)[target], self.slot[below], source)
+            packed = lines.pack(terms, padding=(zero, order[0]), least=np.ones(self.size, int))
+            unknown = order[packed.group]
+            is_last = np.diff(unknown, append=-1) != 0
+            return lines.table(unknown, np.where(is_last, self.slot[self.diagonal[unknown]], one), packed.products)
+
+        in_rounds = np.argsort(self.rounds, kind="stable")
+        return BothWays(table(rows, columns, in_rounds), table(columns, rows, in_rounds[::-1]))
+
+    @functools.cached_property
+    def coupling(self) -> BothWays[sums.Sums]:
+        """B's columns for the leaves: from the near side to the pivots, and back."""
+        values = self.leaf_values
+        turn, near = self.turn[self.far[values]], self.near[values]
+        to_pivots = sums.plan(turn, np.stack([values, near]), self.size, self.zero)
+        return BothWays(to_pivots, sums.plan(near, np.stack([values, turn]), self.near_size, self.zero))
+
+    @functools.cached_property
+    def multiplication(self) -> BothWays[sums.Sums]:
+        """K x and K'y."""
+        (m, n), rows, columns = self.pattern.shape, self.pattern.rows, self.pattern.columns
+        values = np.arange(self.pattern.size)
+        times = sums.plan(rows, np.stack([values, columns]), m, self.zero)
+        return BothWays(times, sums.plan(columns, np.stack([values, rows]), n, self.zero))

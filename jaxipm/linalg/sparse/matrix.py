@@ -1,0 +1,112 @@
+"""A sparse constraint matrix, for one problem or a tile: its products, and the factor of its Newton system."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxipm.backend.fusion import stored
+from jaxipm.backend.lanes import constant, take
+from jaxipm.linalg.constants import accurate_boost, huge
+from jaxipm.linalg.sparse import lines, sums
+from jaxipm.linalg.sparse.analysis import Analysis
+from jaxipm.linalg.system import NewtonSolve, Pair, Sides
+
+
+@dataclasses.dataclass(frozen=True)
+class SparseMatrix:
+    """`values` is `(nnz + 3, *lanes)`, with 0, 1 and -1 at the end, and one lane if a tile's problems share it."""
+
+    values: Array
+    analysis: Analysis
+
+    @classmethod
+    def of(cls, values: Array, analysis: Analysis) -> Self:
+        """The matrix with these values, in the order of its pattern."""
+        return cls(stored(_followed_by(values, 0, 1, -1)), analysis)
+
+    @property
+    def by_rows(self) -> bool:
+        return self.analysis.by_rows
+
+    @property
+    def inexact(self) -> Sides:
+        a, keeps = self.analysis, not self.analysis.is_leaf.all()
+        return Sides(columns=keeps or not a.by_rows, rows=keeps or a.by_rows)
+
+    @property
+    def factor_cost(self) -> float:
+        a = self.analysis
+        return a.products / (2 * (a.slots + len(a.leaf_values)))
+
+    def times(self, x: Array) -> Array:
+        return sums.evaluate(self.analysis.multiplication.forward, self.values, x)
+
+    def transposed_times(self, y: Array) -> Array:
+        return sums.evaluate(self.analysis.multiplication.back, self.values, y)
+
+    def map(self, function: Callable[[Array], Array]) -> Self:
+        return dataclasses.replace(self, values=function(self.values))
+
+    def magnitudes(self) -> Self:
+        return self.map(jnp.abs)
+
+    def factor(self, D: Array, E: Array, accurate: bool = False) -> NewtonSolve:
+        a = self.analysis
+        F, N = (E, D) if a.by_rows else (D, E)
+        weight = stored(self._on_leaves(1 / N, 0))
+        L = self._factor(F, N, weight, accurate)
+
+        def solve(f: Array, g: Array) -> Pair:
+            right = take(f if a.is_leaf.all() else stored(jnp.concatenate([f, g])), a.pivots)
+            right += sums.evaluate(a.coupling.forward, self.values, weight * g)
+            half = lines.substitute(a.substitution.forward, L, right)
+            found = lines.substitute(a.substitution.back, L, half if a.is_leaf.all() else half * constant(a.signs, f))
+            on_leaves = weight * (sums.evaluate(a.coupling.back, self.values, found) - g)
+            return take(found, a.turn[: a.far_size]), self._on_leaves(on_leaves, take(found, a.turn[a.far_size :]))
+
+        def by_rows(p: Array, q: Array) -> Pair:
+            dy, dx = solve(q, -p)
+            return dx, dy
+
+        def by_columns(p: Array, q: Array) -> Pair:
+            dx, minus_dy = solve(p, q)
+            return dx, -minus_dy
+
+        return by_rows if a.by_rows else by_columns
+
+    def pivot_shares(self, w: Array) -> Array:
+        """For the equalities, each pivot of `K diag(w) K'` over its diagonal entry: near zero for a dependent row.
+
+        It is 1 for a row whose pivot comes before some of its columns, and so shows nothing.
+        """
+        a, diagonal = self.analysis, self.map(jnp.square).times(w)
+        if not a.is_last_row[a.inequalities :].any():
+            return jnp.ones_like(diagonal)
+        is_inequality = constant(np.arange(len(diagonal)) < a.inequalities, w) > 0
+        D, E = 1 / w, jnp.where(is_inequality, jnp.inf, jnp.where(constant(a.is_last_row, w) > 0, 0, diagonal))
+        F, N = (E, D) if a.by_rows else (D, E)
+        L = self._factor(F, N, stored(self._on_leaves(1 / N, 0)), accurate=False)
+        inverse = take(L, a.slot[a.diagonal[a.row_turn]]) ** 2 * diagonal
+        return jnp.where(constant(a.is_last_row, w) > 0, jnp.where(inverse > 0, 1 / inverse, 0), 1)
+
+    def _on_leaves(self, value: Array, otherwise: Array | float) -> Array:
+        is_leaf = self.analysis.is_leaf
+        return value if is_leaf.all() else jnp.where(constant(is_leaf, value) > 0, value, otherwise)
+
+    def _factor(self, F: Array, N: Array, weight: Array, accurate: bool) -> Array:
+        a, cap = self.analysis, huge(F.dtype)
+        diagonals = jnp.concatenate([jnp.minimum(F, cap), self._on_leaves(weight, jnp.minimum(N, cap))])
+        factors = self.values, self.values, _followed_by(diagonals, 1)
+        if not accurate:
+            return lines.eliminate(a.elimination, sums.evaluate(a.assembly, *factors))
+        leaves = take(self.values, a.leaf_values) * take(stored(jnp.sqrt(weight)), a.near[a.leaf_values])
+        slots = jnp.concatenate([sums.evaluate(a.bare_assembly, *factors), leaves])
+        return lines.eliminate_accurately(a.full_elimination, slots, accurate_boost(F.dtype))[: a.slots + 2]
+
+
+def _followed_by(v: Array, *numbers: float) -> Array:
+    return jnp.concatenate([v, jnp.broadcast_to(constant(np.array(numbers), v), (len(numbers), *v.shape[1:]))])

@@ -1,0 +1,58 @@
+"""The linear system behind every Newton step and every derivative, and what a matrix must offer to solve it.
+
+    D dx - K' dy = p
+    K dx + E dy  = q
+
+D and E are diagonal and non-negative. An infinite entry fixes its unknown at zero. One side is eliminated by its
+diagonal, which must be positive, and what remains is factored.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, Self, TypeAlias
+
+from jax import Array
+
+Pair: TypeAlias = tuple[Array, Array]
+NewtonSolve: TypeAlias = Callable[[Array, Array], Pair]
+
+
+class Sides(NamedTuple):
+    columns: bool
+    rows: bool
+
+
+class Products(Protocol):
+    def times(self, x: Array) -> Array:
+        """K x."""
+
+    def transposed_times(self, y: Array) -> Array:
+        """K'y."""
+
+
+class Matrix(Products, Protocol):
+    """K, for one problem or a tile."""
+
+    @property
+    def by_rows(self) -> bool:
+        """Whether it is the columns that are eliminated by their diagonal, so that the rows are factored."""
+
+    @property
+    def inexact(self) -> Sides:
+        """The sides that have unknowns in the factor. Rounding leaves a residual in their equations alone."""
+
+    @property
+    def factor_cost(self) -> float:
+        """The multiplications in a factorisation, over those in a solve."""
+
+    def map(self, function: Callable[[Array], Array]) -> Self:
+        """For products with `function` of each entry, which must keep zero at zero."""
+
+    def magnitudes(self) -> Products:
+        """For products with the entries' absolute values."""
+
+    def factor(self, D: Array, E: Array, accurate: bool = False) -> NewtonSolve:
+        """Factor once; the function returned maps (p, q) to (dx, dy). Dependent rows are allowed.
+
+        The `accurate` factor takes several times as long. It still resolves the small weights when the large ones are
+        1e16 times larger and leave the Gram matrix singular, as they do near a degenerate solution or a certificate.
+        """
