@@ -1,5 +1,6 @@
 """Checks that need their own process, which test_platforms.py starts."""
 
+import contextlib
 import functools
 import re
 
@@ -65,15 +66,21 @@ def explicit_inputs():
     np.testing.assert_allclose(result.x, corners, atol=1e-6)
     assert result.x.sharding.shard_shape((8, 3)) == (4, 3)
     assert result[5].success
+
+    def mapped(c):
+        """JAX 0.7 gives each device its own part of a mapped axis. Later releases hand over the whole of it."""
+        refused = pytest.raises(ValueError, match="leading axis instead")
+        with refused if jax.__version_info__ >= (0, 8) else contextlib.nullcontext():
+            np.testing.assert_allclose(jax.vmap(solve)(c).x, corners, atol=1e-6)
+
     everywhere = jax.device_put(costs, jax.NamedSharding(mesh, jax.P()))
     np.testing.assert_allclose(jax.jit(jax.grad(lambda c: solve(c).fun.sum()))(everywhere), corners, atol=1e-6)
     with jax.set_mesh(mesh):
         np.testing.assert_allclose(jax.jit(jax.grad(lambda c: solve(c).fun.sum()))(split), corners, atol=1e-6)
         np.testing.assert_allclose(solve(costs).x, corners, atol=1e-6)
-        with pytest.raises(ValueError, match="leading axis instead"):
-            jax.vmap(solve)(split)
-    with pytest.raises(ValueError, match="leading axis instead"):
-        jax.vmap(solve)(split)
+        mapped(split)
+    mapped(split)
+    mapped(jax.device_put(costs, jax.NamedSharding(mesh, jax.P(("a", "b")))))
     matrices = jax.device_put(np.tile(np.eye(2), (4, 1, 1)), jax.NamedSharding(mesh, jax.P("a")))
     with pytest.raises(ValueError, match=r"inside jax\.shard_map"):
         jaxipm.solve_sdlcp(lambda X: X, matrices)

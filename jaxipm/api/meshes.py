@@ -13,6 +13,7 @@ from jax.sharding import AbstractMesh, AxisType, Mesh, PartitionSpec
 
 from jaxipm.api.prepare import Call
 from jaxipm.api.run import run
+from jaxipm.backend.varying import CANNOT_FOLLOW
 from jaxipm.driver.stages import Inputs
 from jaxipm.problem.result import Result
 
@@ -23,7 +24,7 @@ Split: TypeAlias = tuple[tuple[Hashable, ...], ...]
 def explicit_mesh(inputs: Inputs) -> AbstractMesh | None:
     """The mesh of the inputs or of the context, if it has explicit axes, as `jax.make_mesh` gives by default."""
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(inputs) if isinstance(leaf, Array)]
-    return next((mesh for mesh in (jax.sharding.get_abstract_mesh(), *meshes) if _explicit_axes(mesh)), None)
+    return next((mesh for mesh in (jax.sharding.get_abstract_mesh(), *meshes) if _has_explicit_axes(mesh)), None)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -35,10 +36,12 @@ def run_as_placed(mesh: AbstractMesh, call: Call, inputs: Inputs) -> Result:
             names = () if entry is None else entry if isinstance(entry, tuple) else (entry,)
             if leaf.shape[axis] > 1 and not split[axis] and not any(set(names) & set(used) for used in split):
                 split[axis] = names
-    if any(split):
-        return _run_split(mesh, _explicit_axes(mesh), tuple(split), call, inputs)
-    with jax.sharding.use_abstract_mesh(mesh):  # So that the solver's own constants lie on the mesh too.
-        return run(call, jax.tree.map(lambda leaf: _placed(leaf, mesh, PartitionSpec()), inputs))
+    try:
+        return _run_split(mesh, tuple(split), call, inputs)
+    except ValueError as error:
+        if "at least one mesh axis" not in str(error):  # JAX 0.12's words when `vmap` has taken every axis.
+            raise
+        raise ValueError(CANNOT_FOLLOW) from error
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -49,7 +52,7 @@ def run_on(mesh: Mesh, call: Call, inputs: Inputs) -> Result:
     extra = -size % mesh.size
     split = tuple(tuple(mesh.axis_names) if k == axis else () for k in range(len(call.batch)))
     if not extra:
-        return _run_split(mesh, mesh.axis_names, split, call, inputs)
+        return _run_split(mesh, split, call, inputs)
 
     def filled(leaf: Array) -> Array:
         if leaf.shape[axis] == 1:
@@ -61,27 +64,23 @@ def run_on(mesh: Mesh, call: Call, inputs: Inputs) -> Result:
         return lax.slice_in_dim(_placed(leaf, mesh, PartitionSpec()), 0, size, axis=axis)
 
     longer = call._replace(batch=(*call.batch[:axis], size + extra, *call.batch[axis + 1 :]))
-    return jax.tree.map(trimmed, _run_split(mesh, mesh.axis_names, split, longer, jax.tree.map(filled, inputs)))
+    return jax.tree.map(trimmed, _run_split(mesh, split, longer, jax.tree.map(filled, inputs)))
 
 
-def _explicit_axes(mesh: Mesh | AbstractMesh) -> tuple[Hashable, ...]:
-    if mesh.empty:
-        return ()
-    return tuple(name for name, kind in zip(mesh.axis_names, mesh.axis_types, strict=True) if kind == AxisType.Explicit)
+def _has_explicit_axes(mesh: Mesh | AbstractMesh) -> bool:
+    return not mesh.empty and AxisType.Explicit in mesh.axis_types
 
 
 def _placed(leaf: Array, mesh: Mesh | AbstractMesh, spec: PartitionSpec) -> Array:
     """A mesh with explicit axes wants to be told of every change of layout."""
-    if not _explicit_axes(mesh):
+    if not _has_explicit_axes(mesh):
         return leaf
     place = jax.device_put if isinstance(mesh, Mesh) else jax.sharding.reshard
     return place(leaf, jax.NamedSharding(mesh, spec))
 
 
-def _run_split(
-    mesh: Mesh | AbstractMesh, names: tuple[Hashable, ...], split: Split, call: Call, inputs: Inputs
-) -> Result:
-    """`run` on each device along the named axes of the mesh."""
+def _run_split(mesh: Mesh | AbstractMesh, split: Split, call: Call, inputs: Inputs) -> Result:
+    """`run` on each device of the mesh."""
 
     def spec(shape: tuple[int, ...]) -> PartitionSpec:
         return PartitionSpec(
@@ -93,7 +92,6 @@ def _run_split(
     solve = jax.shard_map(
         functools.partial(run, local),
         mesh=mesh,
-        axis_names=set(names),
         in_specs=(jax.tree.map(lambda leaf: spec(leaf.shape), inputs),),
         out_specs=spec(call.batch),
         check_vma=False,

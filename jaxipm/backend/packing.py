@@ -34,6 +34,6 @@ class Packed:
 def packed(tree: Tree) -> Packed:
     """`tree`, for a later compiled call to take up."""
     leaves, structure = jax.tree.flatten(tree)
-    names = {leaf.dtype.name for leaf in leaves}
+    names = sorted({leaf.dtype.name for leaf in leaves})
     buffers = {name: jnp.concatenate([leaf.ravel() for leaf in leaves if leaf.dtype.name == name]) for name in names}
     return Packed(buffers, structure, tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves))

@@ -14,7 +14,7 @@ from jax.interpreters import mlir
 
 from jaxipm.backend.rows import Tree
 
-_SPLIT = (
+CANNOT_FOLLOW = (
     "an input is sharded over an explicit mesh axis, which jaxipm cannot follow here. Give linprog or solve the batch "
     "as a leading axis instead of through vmap, or make this call inside jax.shard_map, or use a mesh with "
     "axis_types=(jax.sharding.AxisType.Auto, ...)"
@@ -42,8 +42,8 @@ def on_each_device(function: Callable[[Tree], Tree], inputs: Tree) -> Tree:
     """`function(inputs)`, which must not communicate, with results that vary wherever any input does."""
     leaves = jax.tree.leaves(inputs)
     if any(entry is not None for leaf in leaves for entry in jax.typeof(leaf).sharding.spec):
-        raise ValueError(_SPLIT)
-    names = tuple(frozenset().union(*map(_marks, leaves)))
+        raise ValueError(CANNOT_FOLLOW)
+    names = tuple(sorted(frozenset().union(*map(_marks, leaves)), key=str))
     if not names:
         return function(inputs)
     results = function(jax.tree.map(_unmark.bind, inputs))
