@@ -76,8 +76,9 @@ def test_options_give_the_answers_of_the_jitted_call(batch, options):
 
 
 @pytest.mark.parametrize("entries", [1, 3000, 10**7])
-def test_any_plan_on_any_leaves(three_cores, entries):
+def test_any_plan_on_any_leaves(three_cores, monkeypatch, entries):
     """Halve while even, and then take threes away while above 10. The last size puts one problem in a window."""
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
     passes = (
         Pass(lambda _, v: jax.numpy.where(v % 2 == 0, v // 2, v), lambda v: v % 2 == 0, tiled=False),
         Pass(lambda _, v: jax.numpy.where(v > 10, v - 3, v), lambda v: v > 10, tiled=False),
@@ -91,6 +92,16 @@ def test_any_plan_on_any_leaves(three_cores, entries):
     np.testing.assert_array_equal(found[0], np.where(odd > 10, 8 + (odd - 8) % 3, odd))
     chex.assert_trees_all_equal(found, over_batch(plan, inputs, 2))
     assert sum(done) == 17 * 11
+
+
+@pytest.mark.parametrize(("order", "expected"), [(20, 3), (200, 1)])
+def test_threads_are_not_added_to_those_of_lapack(three_cores, monkeypatch, order, expected):
+    counts, share_out = [], threads.share_out
+    monkeypatch.delenv("OPENBLAS_NUM_THREADS", raising=False)
+    monkeypatch.setattr(threads, "share_out", lambda *a: counts.append(a[-1]) or share_out(*a))
+    found = direct.carry_out(Plan(lambda v: 2 * v, Cost(order, order**2)), np.arange(2000), 1, int)
+    np.testing.assert_array_equal(found, 2 * np.arange(2000))
+    assert counts == [expected]
 
 
 def test_concrete_arrays_inside_a_transformation():
@@ -163,6 +174,13 @@ def test_a_repeated_small_call_is_prepared_as_any_other(x64, dtype, convert):
             expected_call, expected = prepare(jaxipm.LP(*arrays, bounds, maximize=True), **keywords)
         assert call == expected_call
         chex.assert_trees_all_equal(inputs, expected, strict=True)
+
+
+def test_a_matrix_that_may_be_solved_as_sparse_is_not_remembered():
+    grid = workloads.select(workloads.make("grid", 2), 0)
+    arrays = repeats.Arrays(grid["c"], None, None, grid["A_eq"], grid["b_eq"])
+    assert repeats.prepared(arrays, (0, None), False, {"tol": None}) is None
+    assert repeats.prepared(arrays._replace(A_eq=grid["A_eq"] + 2), (0, None), False, {"tol": None})
 
 
 def test_a_repeated_small_call_is_still_checked():

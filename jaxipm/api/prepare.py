@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxipm.api import options, structure
 from jaxipm.backend.tracing import is_traced
 from jaxipm.driver.stages import Inputs, Setup
-from jaxipm.methods.base import Shape
+from jaxipm.methods.base import Method, Shape
 from jaxipm.methods.default.predictor_corrector import CAREFUL
 from jaxipm.problem.arrays import common_batch
 from jaxipm.problem.form import Data, Point
@@ -33,11 +34,11 @@ class Call(NamedTuple):
 
 def prepare(
     lp: LP,
-    method: Any = None,
+    method: Method | str | None = None,
     *,
-    tol: Any = None,
+    tol: ArrayLike | None = None,
     max_iter: int | None = None,
-    smoothing: Any = 0.0,
+    smoothing: ArrayLike = 0.0,
     straight_through: bool = False,
     start: Result | None = None,
     history: bool = False,
@@ -62,7 +63,9 @@ def prepare(
     may_be_exact = traced or not np.all(np.asarray(mu) > 0)
     if not isinstance(mu, jax.Array) and mu.ndim == 0 and mu == 0:
         mu = None
-    stages = method.stages() + (() if mu is None or method.centres else (CAREFUL._replace(goals=(CENTRE,)),))
+    stages = method.stages()
+    if mu is not None and not method.centres:
+        stages += (CAREFUL._replace(goals=(CENTRE,)),)
     point = None if start is None else _warm_start(start, shape, lp.maximize)
     start_batch = () if point is None else point.x.shape[:-1]
     batch = common_batch({"the problem": batch_shape(lp), "smoothing": np.shape(mu), "start": start_batch})

@@ -1,7 +1,7 @@
 """Check a small call once. In a Python loop over small LPs, the checks would take longer than the solves.
 
-What `LP` and `prepare` make of dense arrays depends on their shapes and dtypes alone. So they run on stand-ins, their
-answer is remembered, and each call only puts its own arrays in.
+What `LP` and `prepare` make of arrays that are tiny, or have no zeros, depends on their shapes and dtypes alone. So
+they run on stand-ins, their answer is remembered, and each call only puts its own arrays in.
 """
 
 import functools
@@ -12,13 +12,14 @@ import numpy as np
 
 from jaxipm.api import options
 from jaxipm.api.prepare import Call, prepare
-from jaxipm.backend.tracing import has_x64, in_transformation
+from jaxipm.backend.tracing import has_x64, in_transformation, is_concrete
 from jaxipm.driver.stages import Inputs
 from jaxipm.problem.lp import LP
 
-# Up to this many entries in a matrix, a search for its zeros cannot repay the checks. `benchmarks.costs --only alone`
-# shows a change.
+# Beyond this many entries in an array, the checks are little beside the solve: `benchmarks.costs --only alone`.
 LARGEST = 2500
+# Up to this many entries in the matrices, `structure.choose` does not look for zeros.
+NEVER_SPARSE = 300
 # The most kinds of call that are remembered.
 REMEMBERED = 256
 # Values that are the same whenever they compare equal.
@@ -46,6 +47,10 @@ def prepared(arrays: Arrays, bounds: object, maximize: bool, keywords: dict[str,
         if array is not None and not (_is_typed(array) and array.size <= LARGEST):
             return None
         forms.append(None if array is None else (array.shape, array.dtype))
+    matrices = [A for A in (arrays.A_ub, arrays.A_eq) if A is not None]
+    may_be_sparse = sum(A.size for A in matrices) > NEVER_SPARSE
+    if may_be_sparse and not all(is_concrete(A) and np.asarray(A).all() for A in matrices):
+        return None
     known = _on_stand_ins(tuple(forms), has_x64(), *bounds, maximize, **keywords)
     if known is None:
         return None

@@ -1,7 +1,7 @@
 """`linprog` and `solve`."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Protocol, TypeAlias
+from collections.abc import Callable, Mapping
+from typing import Any
 
 from jax.typing import ArrayLike
 
@@ -9,19 +9,10 @@ from jaxipm.api import from_scipy, repeats
 from jaxipm.api.plain import carry_out
 from jaxipm.api.prepare import prepare
 from jaxipm.methods.base import Method
+from jaxipm.problem.arrays import MatrixLike, VectorLike
 from jaxipm.problem.bounds import BoundsLike
 from jaxipm.problem.lp import LP
 from jaxipm.problem.result import Result
-
-
-class SparseLike(Protocol):
-    """`Sparse`, or a sparse matrix of SciPy's or JAX's."""
-
-    def todense(self) -> Any: ...
-
-
-VectorLike: TypeAlias = ArrayLike | Sequence[Any]
-MatrixLike: TypeAlias = VectorLike | SparseLike
 
 
 def linprog(

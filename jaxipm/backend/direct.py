@@ -133,7 +133,9 @@ class _Batch:
         """Cut the problems into pieces of whole tiles, as many for each thread."""
         work = len(positions) * _floats(self.cost, program.number) / WINDOW_FLOATS
         room = SHARED_FLOATS // (_floats(self.cost, 0) * program.width)
-        workers = max(min(threads.cores(), room, int(work / THREAD_SHARE)), 1)
+        tiled = self.plan.passes[program.number - 1].tiled if program.number else self.plan.tiled
+        cores = threads.cores() if strategies.CPU.uses_one_core(self.cost, tiled, program.width) else 1
+        workers = max(min(cores, room, int(work / THREAD_SHARE)), 1)
         rounds = math.ceil(len(positions) / (workers * program.size))
         length = program.width * math.ceil(len(positions) / (workers * rounds * program.width))
         pieces = [positions[first : first + length] for first in range(0, len(positions), length)]

@@ -1,7 +1,8 @@
 """How a platform works through a batch: in small tiles on a CPU, and wide on an accelerator."""
 
+import os
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jax import Array, lax
 from jaxipm.backend.fusion import stored
 from jaxipm.backend.lanes import NARROW, WIDE, block, loop, with_block
 from jaxipm.backend.partition import in_kernels
+from jaxipm.backend.rows import Tree
 
 
 class Cost(NamedTuple):
@@ -35,16 +37,19 @@ class Strategy(Protocol):
     def hurries(self, width: int, window: int) -> bool:
         """Whether a first pass should cut off its slowest problems, to run them again together."""
 
-    def spread(self, function: Callable[..., Any], cost: Cost, tiled: bool, width: int) -> Callable[..., Any]:
+    def uses_one_core(self, cost: Cost, tiled: bool, width: int) -> bool:
+        """Whether the work on a window leaves the other cores free for more windows."""
+
+    def spread(self, function: Callable[..., Tree], cost: Cost, tiled: bool, width: int) -> Callable[..., Tree]:
         """`function` for arguments with a leading axis of that width, or of 1 where they are shared."""
 
-    def compiled(self, function: Callable[..., Any], cost: Cost, tiled: bool, width: int) -> Callable[..., Any]:
+    def compiled(self, function: Callable[..., Tree], cost: Cost, tiled: bool, width: int) -> Callable[..., Tree]:
         """The work on a window, as this platform compiles it best."""
 
     def pick(self, wanted: Array, width: int) -> Array:
         """`width` positions that start with the wanted ones. The rest are unwanted, or repeats."""
 
-    def put(self, window: Any, positions: Array, rows: Any) -> Any:
+    def put(self, window: Tree, positions: Array, rows: Tree) -> Tree:
         """`window` with the rows at these positions replaced."""
 
 
@@ -54,24 +59,42 @@ def _lanes_last(a: Array) -> Array:
     return stored((stored(rows) if len(a) > 1 else rows).T.ravel()).reshape(*a.shape[1:], len(a))
 
 
+class _Search(NamedTuple):
+    looked_at: Array | np.uint32
+    found: Array | np.uint32
+    positions: Array
+
+
 class Tiles:
     """Small problems go side by side in tiles that fit the cache, each with its own loop. Large ones go one by one.
 
     Neither makes a batched LAPACK call, two of which can deadlock jaxlib 0.10's thread pool.
     """
 
-    # Past these sizes, the platform's matrix products and Cholesky beat the tiles' own.
-    LARGEST_ORDER, LARGEST_ENTRIES = 64, 24_000
-    # The lean stage gains from tiles up to these, on at least FULL problems that each have their own matrix.
-    FULL, FULL_ORDER, FULL_ENTRIES = 24, 104, 40_000
-    # Wide tiles are faster until their own matrices overflow the second-level cache, at this many floats each.
+    # Past these sizes, the platform's matrix products and Cholesky beat the tiles' own:
+    # `benchmarks.throughput dense70`.
+    LARGEST_ORDER = 64
+    LARGEST_ENTRIES = 24_000
+    # The lean stage gains from tiles up to these, on at least FULL problems that each have their own matrix:
+    # `benchmarks.throughput dense100`.
+    FULL = 24
+    FULL_ORDER = 104
+    FULL_ENTRIES = 40_000
+    # Wide tiles are faster until their own matrices overflow the second-level cache, at this many floats each:
+    # `benchmarks.throughput dense16 dense20`.
     WIDE_FLOATS = 700
     # A sparse tile is wide unless it would take more than 1 GB.
     SPARSE_FLOATS = 1 << 27
-    # Enough problems that their few stragglers fill a tile, and at most 32 MB of outcomes.
-    WINDOW, WINDOW_FLOATS = 2048, 4_000_000
-    # From this many wide tiles, one more for their slowest problems costs less than waiting for them.
+    # Enough problems that their few stragglers fill a tile, and at most 32 MB of outcomes: `benchmarks.scale growth`.
+    WINDOW = 2048
+    WINDOW_FLOATS = 4_000_000
+    # From this many wide tiles, one more for their slowest problems costs less than waiting for them:
+    # `benchmarks.costs --only stragglers`.
     HURRIED_TILES = 8
+    # From about these sizes OpenBLAS starts threads of its own. They spin while they wait, so that with ours on the
+    # same cores a factorisation can take a hundred times as long.
+    THREADED_ORDER = 64
+    THREADED_ENTRIES = 9000
 
     def _side_by_side(self, cost: Cost, tiled: bool, full: bool) -> bool:
         order, entries = (self.FULL_ORDER, self.FULL_ENTRIES) if full else (self.LARGEST_ORDER, self.LARGEST_ENTRIES)
@@ -93,33 +116,40 @@ class Tiles:
     def hurries(self, width: int, window: int) -> bool:
         return width >= WIDE and window >= self.HURRIED_TILES * width
 
-    def spread(self, function: Callable[..., Any], cost: Cost, tiled: bool, width: int) -> Callable[..., Any]:
-        def one(*arguments: Any) -> Any:
+    def uses_one_core(self, cost: Cost, tiled: bool, width: int) -> bool:
+        small = cost.order < self.THREADED_ORDER and cost.entries < self.THREADED_ENTRIES
+        return small or self._side_by_side(cost, tiled, width > 1) or os.environ.get("OPENBLAS_NUM_THREADS") == "1"
+
+    def spread(self, function: Callable[..., Tree], cost: Cost, tiled: bool, width: int) -> Callable[..., Tree]:
+        def one(*arguments: Tree) -> Tree:
             return jax.tree.map(lambda a: a[None], function(*jax.tree.map(lambda a: a[0], arguments)))
 
         def to_lanes(a: Array) -> Array:
             a = _lanes_last(a) if len(a) > 1 or width == 1 else jnp.moveaxis(a, 0, -1)
             return a if a.ndim == 3 else jnp.broadcast_to(a, (*a.shape[:-1], width))  # A shared matrix keeps one lane.
 
-        def tile(*arguments: Any) -> Any:
+        def tile(*arguments: Tree) -> Tree:
             return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), function(*jax.tree.map(to_lanes, arguments)))
 
         return tile if self._side_by_side(cost, tiled, width > 1) else one
 
-    def compiled(self, function: Callable[..., Any], cost: Cost, tiled: bool, width: int) -> Callable[..., Any]:
+    def compiled(self, function: Callable[..., Tree], cost: Cost, tiled: bool, width: int) -> Callable[..., Tree]:
         return in_kernels(function) if self._side_by_side(cost, tiled, width > 1) else function
 
     def pick(self, wanted: Array, width: int) -> Array:
-        def scan(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            i, found, positions = state
-            keep = block(wanted, [i], [1])
-            return i + 1, found + keep[0].astype(np.uint32), with_block(positions, [found], i[None])
+        def look(search: _Search) -> _Search:
+            keep = block(wanted, [search.looked_at], [1])[0]
+            positions = with_block(search.positions, [search.found], jnp.asarray(search.looked_at)[None])
+            return _Search(search.looked_at + 1, search.found + keep.astype(np.uint32), positions)
 
-        start: Any = (np.uint32(0), np.uint32(0), jnp.zeros(width, np.uint32))
-        return lax.while_loop(lambda state: (state[0] < len(wanted)) & (state[1] < width), scan, start)[2]
+        def unfinished(search: _Search) -> Array | np.bool_:
+            return (search.looked_at < len(wanted)) & (search.found < width)
 
-    def put(self, window: Any, positions: Array, rows: Any) -> Any:
-        def put_one(k: Any, window: Any) -> Any:
+        start = _Search(np.uint32(0), np.uint32(0), jnp.zeros(width, np.uint32))
+        return lax.while_loop(unfinished, look, start).positions
+
+    def put(self, window: Tree, positions: Array, rows: Tree) -> Tree:
+        def put_one(k: Array, window: Tree) -> Tree:
             at = block(positions, [k], [1])[0]
             return jax.tree.map(lambda old, new: with_block(old, [at], block(new, [k], [1])), window, rows)
 
@@ -130,7 +160,8 @@ class Wide:
     """The whole window steps at once under `vmap`, so that an iteration is a few large kernels."""
 
     # At most 1 GB for each matrix-sized array in float64, and enough problems to fill a GPU.
-    WINDOW, WINDOW_FLOATS = 1 << 17, 1 << 27
+    WINDOW = 1 << 17
+    WINDOW_FLOATS = 1 << 27
     # Stragglers are gathered into batches this many times smaller than the window.
     STRAGGLER_SHARE = 8
 
@@ -143,22 +174,24 @@ class Wide:
     def hurries(self, width: int, window: int) -> bool:
         return False
 
-    def spread(self, function: Callable[..., Any], cost: Cost, tiled: bool, width: int) -> Callable[..., Any]:
-        def wide(*arguments: Any) -> Any:
+    def uses_one_core(self, cost: Cost, tiled: bool, width: int) -> bool:
+        return False
+
+    def spread(self, function: Callable[..., Tree], cost: Cost, tiled: bool, width: int) -> Callable[..., Tree]:
+        def wide(*arguments: Tree) -> Tree:
             axes = jax.tree.map(lambda a: 0 if len(a) == width else None, arguments)
-            return jax.vmap(function, axes, axis_size=width)(
-                *jax.tree.map(lambda a: a if len(a) == width else a[0], arguments)
-            )
+            squeezed = jax.tree.map(lambda a: a if len(a) == width else a[0], arguments)
+            return jax.vmap(function, axes, axis_size=width)(*squeezed)
 
         return wide
 
-    def compiled(self, function: Callable[..., Any], cost: Cost, tiled: bool, width: int) -> Callable[..., Any]:
+    def compiled(self, function: Callable[..., Tree], cost: Cost, tiled: bool, width: int) -> Callable[..., Tree]:
         return function
 
     def pick(self, wanted: Array, width: int) -> Array:
         return jnp.argsort(~wanted)[:width].astype(np.uint32)
 
-    def put(self, window: Any, positions: Array, rows: Any) -> Any:
+    def put(self, window: Tree, positions: Array, rows: Tree) -> Tree:
         return jax.tree.map(lambda old, new: old.at[positions].set(new, unique_indices=True), window, rows)
 
 

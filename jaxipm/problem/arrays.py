@@ -1,14 +1,25 @@
 """Turn what a caller passes into real arrays of one precision."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxipm.backend.lanes import AnyArray
 from jaxipm.problem.limits import check_size
+
+
+class SparseLike(Protocol):
+    """`Sparse`, or a sparse matrix of SciPy's or JAX's."""
+
+    def todense(self) -> Any: ...
+
+
+VectorLike: TypeAlias = ArrayLike | Sequence[Any]
+MatrixLike: TypeAlias = VectorLike | SparseLike
 
 
 def common_dtype(values: Iterable[Any]) -> np.dtype:

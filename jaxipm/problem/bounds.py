@@ -3,14 +3,14 @@
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxipm.problem.arrays import AnyArray, as_real
+from jaxipm.problem.arrays import AnyArray, VectorLike, as_real
 from jaxipm.problem.pytrees import pytree
 
 
@@ -25,6 +25,10 @@ class Bounds:
 
     lb: Any = None
     ub: Any = None
+
+    if TYPE_CHECKING:
+
+        def __init__(self, lb: VectorLike | None = None, ub: VectorLike | None = None) -> None: ...
 
 
 class HasSides(Protocol):

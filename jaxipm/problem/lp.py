@@ -2,14 +2,14 @@
 
 import dataclasses
 from collections.abc import Container, Hashable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxipm.backend.tracing import is_traced
-from jaxipm.problem.arrays import as_real, common_batch, common_dtype, is_sparse
-from jaxipm.problem.bounds import Bounds, convert_bounds, split_bounds
+from jaxipm.problem.arrays import MatrixLike, VectorLike, as_real, common_batch, common_dtype, is_sparse
+from jaxipm.problem.bounds import Bounds, BoundsLike, convert_bounds, split_bounds
 from jaxipm.problem.limits import check_nonzeros, check_size, fits_densely
 from jaxipm.problem.pytrees import pytree
 from jaxipm.problem.sparse import DenseOnDemand, Sparse, as_matrix
@@ -67,6 +67,22 @@ class LP:
     offset: Any = 0.0
     maximize: bool = False
     names: Names | None = dataclasses.field(default=None, kw_only=True)
+
+    if TYPE_CHECKING:  # The arguments may be spelled in many ways, which the attributes no longer are.
+
+        def __init__(
+            self,
+            c: VectorLike,
+            A_ub: MatrixLike | None = None,
+            b_ub: VectorLike | None = None,
+            A_eq: MatrixLike | None = None,
+            b_eq: VectorLike | None = None,
+            bounds: BoundsLike = (0, None),
+            offset: VectorLike = 0.0,
+            maximize: bool = False,
+            *,
+            names: Names | None = None,
+        ) -> None: ...
 
     def __post_init__(self) -> None:
         if not isinstance(self.maximize, bool | np.bool_):
