@@ -59,5 +59,5 @@ def test_the_other_stored_problem_and_methods_solve(stored):
         lp.c, lp.A_ub, lp.b_ub, bounds=np.c_[lp.bounds.lb, lp.bounds.ub]
     )
     for method in for_lps[1:]:
-        assert jaxipm.solve(lp, method).fun == pytest.approx(wanted.fun + lp.offset, abs=1e-6), method
+        assert jaxipm.solve(lp, method).fun == pytest.approx(wanted.fun + lp.offset, rel=1e-7), method
     assert jaxipm.solve_sdlcp(lambda X: X, np.diag([1.0, -1.0]), method=damped).success
