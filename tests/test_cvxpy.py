@@ -52,6 +52,16 @@ def test_values_and_duals(sense, attributes):
     assert_as_highs(model(sense, np.array([1.0, -2.0, 0.4]), 4.5, **attributes))
 
 
+def test_a_parameter_that_is_zero_keeps_its_place_in_the_pattern(monkeypatch):
+    seen, x, row = [], cp.Variable(2), cp.Parameter(2)
+    problem, solver = cp.Problem(cp.Minimize(cp.sum(x)), [row @ x >= 1]), jaxipm.cvxpy.JaxIPM()
+    monkeypatch.setattr(jaxipm.cvxpy.solver, "linprog", lambda c, A_ub, *rest, **options: seen.append(A_ub) or 1 / 0)
+    for row.value in ([0, 1], [2, 3]):
+        with pytest.raises(ZeroDivisionError):
+            problem.solve(solver=solver)
+    assert [(A.columns.tolist(), A.values.tolist()) for A in seen] == [([0, 1], [0, -1]), ([0, 1], [-2, -3])]
+
+
 def test_a_sign_attribute_is_kept():
     """CVXPY 1.6 hands bounds over in another place than later versions do. Without them the minimum is -1."""
     x = cp.Variable(2, nonneg=True)

@@ -14,6 +14,7 @@ import pytest
 
 import jaxipm
 from jaxipm.mps import MPSError, archives, text
+from jaxipm.problem import limits
 from tests.test_mps import PLANT, SPELLINGS, read, small, zipped
 
 PACKED = gzip.compress(PLANT.encode())
@@ -123,9 +124,8 @@ def write_square(path, size=20_000):
         (write_long_file, "unpacked size"),
         (lambda path: write_gzip(path, archives.MAX_FILE_BYTES // 2**20 + 1, b"\n"), "unpacked size"),
         (lambda path: write_gzip(path, 64, b"x"), "line is longer"),
-        (write_square, "matrix is too large"),
     ],
-    ids=["long file", "gzip bomb", "giant line", "large matrix"],
+    ids=["long file", "gzip bomb", "giant line"],
 )
 def test_limits_refuse_before_the_memory_is_taken(tmp_path, write, reason):
     write(path := tmp_path / "large.mps")
@@ -136,6 +136,27 @@ def test_limits_refuse_before_the_memory_is_taken(tmp_path, write, reason):
         assert tracemalloc.get_traced_memory()[1] < 16 * 2**20
     finally:
         tracemalloc.stop()
+
+
+def test_a_large_sparse_matrix_is_never_made_dense(tmp_path):
+    write_square(path := tmp_path / "large.mps")
+    tracemalloc.start()
+    try:
+        lp = jaxipm.read_mps(path)
+        assert tracemalloc.get_traced_memory()[1] < 16 * 2**20
+    finally:
+        tracemalloc.stop()
+    assert lp.A_ub.shape == (20_000, 20_000) and (lp.A_ub.rows == lp.A_ub.columns).all()
+
+
+@pytest.mark.parametrize(("most", "line"), [(14, 19), (25, 25)], ids=["while reading", "at the end"])
+def test_the_size_limit_names_the_file_and_line(tmp_path, monkeypatch, most, line):
+    write_square(path := tmp_path / "large.mps", 10)
+    monkeypatch.setattr(limits, "MAX_MATRIX_ENTRIES", 50)
+    monkeypatch.setattr(limits, "MAX_NONZEROS", most)
+    with pytest.raises(MPSError, match="matrix is too large") as caught:
+        jaxipm.read_mps(path)
+    assert caught.value.line == line
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ whose rows are taken out again: they say where CVXPY has put it.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -69,7 +69,7 @@ class _Reducer(JaxIPM):
     # Else CVXPY also bounds the variables that it adds, from version 1.9 on, and that would change what is smoothed.
     BOUNDED_VARIABLES = False
     # CVXPY asks for a cone even for the 2-norm of a constant. Whether one is left is checked after the reduction.
-    SUPPORTED_CONSTRAINTS = [cp.Zero, cp.NonNeg, cp.SOC, cp.ExpCone, cp.PowCone3D]  # noqa: RUF012
+    SUPPORTED_CONSTRAINTS: list[Any] = [cp.Zero, cp.NonNeg, cp.SOC, cp.ExpCone, cp.PowCone3D]  # noqa: RUF012
 
     def apply(self, problem: ParamConeProg) -> tuple[dict[str, ParamConeProg], dict[str, object]]:
         return {cp.settings.PARAM_PROB: problem}, {}
@@ -158,7 +158,8 @@ def _unpacking(mark: _Tensor, size: int, n: int) -> Affine:
 def _rows(tensor: _Tensor, rows: np.ndarray, n: int, sizes: list[int]) -> Rows:
     """These rows of `A @ x + b`, turned round to compare `-A @ x` with `b`."""
     part = tensor.within(rows)
-    in_matrix = np.flatnonzero(part.columns < n)
+    by_rows = np.lexsort((part.columns, part.rows))  # The order in which the solver keeps them.
+    in_matrix = by_rows[part.columns[by_rows] < n]
     return Rows(
         values=from_matrix(-part.weights[in_matrix], sizes),
         rows=part.rows[in_matrix],

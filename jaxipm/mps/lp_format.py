@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxipm.api.extras import require
-from jaxipm.mps.matrices import Entries, Side, constraints, require_size, row_names
+from jaxipm.mps.matrices import Entries, Objective, Side, Sides, assemble
 from jaxipm.mps.report import Report, quote
 from jaxipm.mps.text import read_text
 from jaxipm.problem.bounds import Bounds
-from jaxipm.problem.lp import LP, Names
+from jaxipm.problem.lp import LP
 
 if TYPE_CHECKING:
     from highspy import HighsLp, HighsModel
@@ -100,8 +100,6 @@ def _to_lp(stated: "HighsLp", report: Report, relax: bool) -> LP:
             raise report.error(f"column {quote(name)} is semi-continuous, which is not supported")
         if kind.name != "kContinuous" and not relax:
             raise report.integer_error(name)
-    ub, eq = _sides(stated)
-    require_size(len(ub) + len(eq), len(columns), report)
     matrix = stated.a_matrix_  # By columns.
     entries = Entries(
         rows=np.array(matrix.index_, np.int64),
@@ -112,14 +110,12 @@ def _to_lp(stated: "HighsLp", report: Report, relax: bool) -> LP:
     c = np.array(stated.col_cost_, np.float64)
     if not np.isfinite(np.r_[c, entries.values, stated.offset_]).all():
         raise report.error("a coefficient is not finite")
-    A_ub, b_ub = constraints(entries, ub)
-    A_eq, b_eq = constraints(entries, eq)
+    objective = Objective(c, stated.offset_, stated.sense_.name == "kMaximize")
     bounds = Bounds(np.array(stated.col_lower_, np.float64), np.array(stated.col_upper_, np.float64))
-    names = Names("", columns, row_names(ub), row_names(eq))
-    return LP(c, A_ub, b_ub, A_eq, b_eq, bounds, stated.offset_, stated.sense_.name == "kMaximize", names=names)
+    return assemble("", columns, objective, entries, _sides(stated), bounds, report)
 
 
-def _sides(stated: "HighsLp") -> tuple[list[Side], list[Side]]:
+def _sides(stated: "HighsLp") -> Sides:
     ub, eq = [], []
     given = [name.translate(_SHOW) for name in stated.row_names_]
     names = given or [f"HiGHS_R{position}" for position in range(stated.num_row_)]
@@ -131,4 +127,4 @@ def _sides(stated: "HighsLp") -> tuple[list[Side], list[Side]]:
             ub.append(Side(name, position, 1.0, high))
         if low > -np.inf:
             ub.append(Side(name, position, -1.0, 0.0 - low))
-    return ub, eq
+    return Sides(ub, eq)

@@ -1,11 +1,14 @@
-"""From a file's rows and entries to the arguments of `LP`, for either format."""
+"""From a file's rows and entries to an `LP` with sparse matrices, for either format."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxipm.mps.report import Report
-from jaxipm.problem.limits import check_size
+from jaxipm.problem.bounds import Bounds
+from jaxipm.problem.limits import check_nonzeros
+from jaxipm.problem.lp import LP, Names
+from jaxipm.problem.sparse import Sparse, dense_on_demand
 
 
 class Entries(NamedTuple):
@@ -26,29 +29,57 @@ class Side(NamedTuple):
     b: float
 
 
+class Sides(NamedTuple):
+    ub: list[Side]
+    eq: list[Side]
+
+
+class Objective(NamedTuple):
+    c: np.ndarray
+    offset: float
+    maximize: bool
+
+
 def require_size(rows: int, columns: int, report: Report) -> None:
-    """`check_size`, with the file and the line in its refusal."""
+    """Stop reading a file whose rows and columns alone are already more than `LP` takes."""
     try:
-        check_size(rows, columns)
+        check_nonzeros(rows, columns, 0)
     except ValueError as error:
         raise report.error(str(error)) from None
 
 
-def constraints(entries: Entries, sides: list[Side]) -> tuple[np.ndarray | None, np.ndarray | None]:
-    """The matrix and the right-hand side that these sides make."""
+def assemble(
+    title: str,
+    columns: tuple[str, ...],
+    objective: Objective,
+    entries: Entries,
+    sides: Sides,
+    bounds: Bounds,
+    report: Report,
+) -> LP:
+    """The LP, or its refusal of the size with the file's name."""
+    A_ub, b_ub = _constraints(entries, sides.ub)
+    A_eq, b_eq = _constraints(entries, sides.eq)
+    names = Names(title, columns, tuple(side.name for side in sides.ub), tuple(side.name for side in sides.eq))
+    try:
+        return LP(objective.c, A_ub, b_ub, A_eq, b_eq, bounds, objective.offset, objective.maximize, names=names)
+    except ValueError as error:
+        raise report.error(str(error)) from None
+
+
+def _constraints(entries: Entries, sides: list[Side]) -> tuple[Sparse | None, np.ndarray | None]:
+    """The matrix and the right-hand side that these sides make. A row of the file has at most one of each sign."""
     if not sides:
         return None, None
-    matrix = np.zeros((len(sides), entries.shape[1]))
+    parts = []
     for sign in (1.0, -1.0):
         target = np.full(entries.shape[0], -1)
         for i, side in enumerate(sides):
             if side.sign == sign:
                 target[side.position] = i
         kept = target[entries.rows] >= 0
-        matrix[target[entries.rows[kept]], entries.columns[kept]] = sign * entries.values[kept]
-    return matrix, np.array([side.b for side in sides])
-
-
-def row_names(sides: list[Side]) -> tuple[str, ...]:
-    """The file's name for each side."""
-    return tuple(side.name for side in sides)
+        parts.append((target[entries.rows[kept]], entries.columns[kept], sign * entries.values[kept]))
+    rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
+    order = np.lexsort((columns, rows))
+    matrix = Sparse(values[order], rows[order], columns[order], (len(sides), entries.shape[1]))
+    return dense_on_demand(matrix), np.array([side.b for side in sides])

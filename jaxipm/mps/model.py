@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxipm.mps.matrices import Entries, Side, constraints, require_size, row_names
+from jaxipm.mps.matrices import Entries, Objective, Side, Sides, assemble
 from jaxipm.mps.report import Report, quote
 from jaxipm.problem.bounds import Bounds
-from jaxipm.problem.lp import LP, Names
+from jaxipm.problem.lp import LP
 
 # Files spell infinity as 1e20, 1e30 or more.
 INFINITE = 1e20
@@ -54,8 +54,7 @@ def to_lp(model: Model, report: Report) -> LP:
     if not model.columns:
         raise report.error("the file has no columns: an LP needs at least one variable")
     objective = _objective(model, report)
-    ub, eq = _sides(model, report)
-    require_size(len(ub) + len(eq), len(model.columns), report)
+    sides = _sides(model, report)
     entries = _entries(model, report)
     c = np.zeros(len(model.columns))
     if objective:
@@ -64,12 +63,8 @@ def to_lp(model: Model, report: Report) -> LP:
     constant = model.rhs.get(objective, Stated(0.0, 0))
     if math.isinf(constant.value):
         raise report.error("the objective's constant is infinite", constant.line)
-    A_ub, b_ub = constraints(entries, ub)
-    A_eq, b_eq = constraints(entries, eq)
-    names = Names(model.name, tuple(model.columns), row_names(ub), row_names(eq))
-    return LP(
-        c, A_ub, b_ub, A_eq, b_eq, _bounds(model, report), 0.0 - constant.value, bool(model.maximize), names=names
-    )
+    goal = Objective(c, 0.0 - constant.value, bool(model.maximize))
+    return assemble(model.name, tuple(model.columns), goal, entries, sides, _bounds(model, report), report)
 
 
 def _objective(model: Model, report: Report) -> str:
@@ -89,7 +84,7 @@ def _objective(model: Model, report: Report) -> str:
     return objective
 
 
-def _sides(model: Model, report: Report) -> tuple[list[Side], list[Side]]:
+def _sides(model: Model, report: Report) -> Sides:
     ub, eq = [], []
     for name, row in model.rows.items():
         if row.kind == "N":
@@ -109,7 +104,7 @@ def _sides(model: Model, report: Report) -> tuple[list[Side], list[Side]]:
         if min(limits.values()) <= -INFINITE:
             raise report.error(f"row {quote(name)} cannot reach its right-hand side {b:g}, which is infinite", line)
         ub += [Side(name, row.position, side, limits[side] + 0.0) for side in (1.0, -1.0) if side in limits]
-    return ub, eq
+    return Sides(ub, eq)
 
 
 def _entries(model: Model, report: Report) -> Entries:

@@ -46,8 +46,9 @@ _CARD = re.compile(r"(.{71} )\w{8}")
 def read_mps(path: str | os.PathLike[str], *, relax: bool = False) -> LP:
     """Read an LP from an MPS file in fixed or free format, plain or packed with gzip, bzip2, xz or zip.
 
-    The data are float64 NumPy arrays, and `names` holds the file's names. A G row is negated into `A_ub`. A ranged row
-    is two rows of `A_ub`, the upper limit first, or one row of `A_eq` if its range is zero.
+    The data are float64 NumPy arrays, and `names` holds the file's names. The matrices are kept sparse, and made dense
+    only if `A_ub` or `A_eq` is read. A G row is negated into `A_ub`. A ranged row is two rows of `A_ub`, the upper
+    limit first, or one row of `A_eq` if its range is zero.
 
     Integer variables are refused unless `relax=True`, which keeps their bounds and drops their integrality.
     A file that cannot be understood raises `jaxipm.mps.MPSError`, a `ValueError` that names the line; one that cannot
