@@ -109,7 +109,7 @@ def uneven_on_the_host():
     lp = jaxipm.LP(costs[:7], A_eq=np.ones((1, 3)), b_eq=[1])
     result = jaxipm.solve_sharded(lp)
     np.testing.assert_allclose(result.x, corners[:7], atol=1e-6)
-    assert len(result.x.devices()) == 2
+    assert not result.x.committed, "so that it combines with arrays on any devices"
     second = jax.devices()[1]
     result = jaxipm.solve(jax.device_put(lp, second))
     np.testing.assert_allclose(result.x, corners[:7], atol=1e-6)

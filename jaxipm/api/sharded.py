@@ -4,7 +4,7 @@ from typing import Unpack
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh
 
 from jaxipm.api.meshes import run_on
 from jaxipm.api.options import Options
@@ -37,7 +37,7 @@ def solve_sharded(
         return carry_out(call, inputs)
     # An uneven batch would be padded, and its result gathered on every device. This process's threads need neither.
     if longest % mesh.size and _is_local_cpu(mesh) and placement.home_of(jax.tree.leaves(inputs)) is not None:
-        return jax.device_put(carry_out(call, inputs), jax.NamedSharding(mesh, PartitionSpec()))
+        return carry_out(call, inputs)
     return run_on(mesh, call, inputs)
 
 

@@ -15,10 +15,10 @@ Positions: TypeAlias = range | np.ndarray
 ALIGNMENT = 64
 
 
-def zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+def empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """An array that JAX need not copy. A large one takes memory only where it is written."""
     size = math.prod(shape) * dtype.itemsize
-    memory = np.zeros(size + ALIGNMENT, np.uint8)
+    memory = np.empty(size + ALIGNMENT, np.uint8)
     return np.ndarray(shape, dtype, memory, offset=-memory.__array_interface__["data"][0] % ALIGNMENT)
 
 
@@ -45,7 +45,7 @@ class Table:
     @classmethod
     def like(cls, window: Tree, size: int) -> "Table":
         """Room for `size` rows like those of a window."""
-        return cls(jax.tree.map(lambda leaf: zeros((size, *leaf.shape[1:]), leaf.dtype), window), (size,))
+        return cls(jax.tree.map(lambda leaf: empty((size, *leaf.shape[1:]), leaf.dtype), window), (size,))
 
     def read(self, positions: Positions, size: int, filled: int) -> Tree:
         """A window of `size` rows that begins with these. The last is repeated up to row `filled`, and zeros follow."""
@@ -57,9 +57,10 @@ class Table:
             chosen = rows[wanted if lookup is None else lookup[wanted]]
             if count == size:
                 return chosen
-            padded = zeros((size, *rows.shape[1:]), rows.dtype)
+            padded = empty((size, *rows.shape[1:]), rows.dtype)
             padded[:count] = chosen
             padded[count:filled] = chosen[-1]
+            padded[max(count, filled) :] = 0
             return padded
 
         return jax.tree.unflatten(self._structure, map(window, self._rows, self._lookups))
