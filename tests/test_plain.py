@@ -110,6 +110,7 @@ def test_concrete_arrays_inside_a_transformation():
 
 
 def test_progress_counts_every_problem(three_cores, capsys):
+    pytest.importorskip("tqdm")
     check(4099, empty=7, progress=True)
     assert "4099/4099" in capsys.readouterr().err
 

@@ -72,15 +72,17 @@ def one_kernel(function: Callable[..., Output], updated: Sequence[bool]) -> Call
     It may hold elementwise operations, slices, gathers and loops, but no matrix product, library call or scatter, and
     no reduction other than those of `backend.lanes`. XLA aborts if a parameter of such a kernel is unused, so each is
     hidden from constant folding and then read. Those that it has `updated` in place are in use, and a read would make
-    XLA copy them.
+    XLA copy them. An empty array cannot be read, so the kernel makes its own.
     """
 
-    def reading_all(*arguments: Array) -> tuple[Output, Array]:
-        reads = [_corner(a) for a, used in zip(arguments, updated, strict=True) if a.size and not used]
-        return function(*arguments), functools.reduce(lax.add, reads, lax.full((), 0, np.float32))
-
     def call(*arguments: Array) -> Output:
-        outputs = jax.jit(reading_all)(*lax.optimization_barrier(arguments))
+        def reading_all(*parameters: Array) -> tuple[Output, Array]:
+            given = iter(parameters)
+            arrays = [next(given) if a.size else lax.full(a.shape, 0, a.dtype) for a in arguments]
+            reads = [_corner(a) for a, used in zip(arrays, updated, strict=True) if a.size and not used]
+            return function(*arrays), functools.reduce(lax.add, reads, lax.full((), 0, np.float32))
+
+        outputs = jax.jit(reading_all)(*lax.optimization_barrier([a for a in arguments if a.size]))
         marked = set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
         results, _ = lax.optimization_barrier(marked)
         return results
