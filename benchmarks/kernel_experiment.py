@@ -1,23 +1,27 @@
 """The experiment of Fathi-Hafshejani and Peyghami, run again: `python -m benchmarks.kernel_experiment`.
 
 The paper is "An interior point algorithm for solving linear optimization problems using a new trigonometric kernel
-function". Its problem is m copies of one LP in two variables, so Psi and the gap are m times one copy's. For the rules
-"search" and "boundary", one copy with tau/m and eps/m therefore takes the same steps as the whole. That gives the
-counts for all of the paper's sizes; those in `--sizes` are also solved whole, and compared.
+function". Its problem is m copies of one LP in two variables, so Psi and the gap are m times one copy's. So a copy with
+tau/m and eps/m takes the same steps as the whole, if the paper's default step is given the whole's delta. That gives
+the counts for all of the paper's sizes; those in `--sizes` are also solved whole, and compared.
 """
 
 import argparse
-from typing import Any
+import dataclasses
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxipm
 from benchmarks import timing
 from jaxipm import kernels
+from jaxipm.methods.papers.step_rules import Ray, theory
+from jaxipm.problem.pytrees import pytree
 
 SIZES, THETAS, TAU, EPS = (375, 750, 1500, 3000, 7500), (0.95, 0.99), 3.0, 1e-8
 RULES = ("search", "boundary")
+MOST_STEPS = 10**8
 KERNELS = {
     "exponential_integral": kernels.exponential_integral,
     "logarithmic": kernels.logarithmic,
@@ -43,7 +47,19 @@ PUBLISHED = {
 }
 
 
-def block(m: int) -> dict[str, Any]:
+@pytree
+@dataclasses.dataclass(frozen=True)
+class OneOfCopies(jaxipm.KernelMethod):
+    """The paper's default step on one of several equal blocks: their delta is sqrt(copies) times its own."""
+
+    step: str = "theory"
+    copies: float = 1.0
+
+    def _length(self, ray: Ray) -> jax.Array:
+        return theory(ray._replace(gradient=jnp.sqrt(self.copies) * ray.gradient))
+
+
+def block(m: int) -> dict[str, object]:
     """The paper's problem with m rows, and its start, as arguments of `follow_path`."""
     e = np.ones(m)
     start = np.concatenate([e, e]), -2 * e, np.concatenate([e, 2 * e])
@@ -53,15 +69,18 @@ def block(m: int) -> dict[str, Any]:
 def steps(name: str, theta: float, rule: str, m: int, whole: bool) -> int | str:
     """The Newton steps of one run, or its status if it failed."""
     copies = 1 if whole else m
-    method = jaxipm.KernelMethod(KERNELS[name], theta, TAU / copies, rule)
-    path = jaxipm.follow_path(method, **block(m // copies), eps=EPS / copies)
+    if rule == "theory" and not whole:
+        method = OneOfCopies(KERNELS[name], theta, TAU / copies, copies=float(copies))
+    else:
+        method = jaxipm.KernelMethod(KERNELS[name], theta, TAU / copies, rule)
+    path = jaxipm.follow_path(method, **block(m // copies), eps=EPS / copies, max_iter=MOST_STEPS)
     return int(path.nit) if path.status == jaxipm.Status.OPTIMAL else jaxipm.Status(int(path.status)).name
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sizes", type=int, nargs="*", default=[375, 750], help="the m to solve whole")
-    parser.add_argument("--theory", type=int, default=20, help="the m for the paper's default step")
+    parser.add_argument("--theory", type=int, default=375, help="the m for the paper's default step")
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     print(timing.machine())
@@ -72,7 +91,7 @@ def main() -> None:
         for name, published in PUBLISHED.items():
             ours = [[steps(name, theta, rule, m, whole=False) for rule in RULES] for m in SIZES]
             cells = [" / ".join(map(str, [theirs, *our])) for theirs, our in zip(published[k], ours, strict=True)]
-            timing.row([f"`{name}`", *cells, steps(name, theta, "theory", arguments.theory, whole=True)])
+            timing.row([f"`{name}`", *cells, steps(name, theta, "theory", arguments.theory, whole=False)])
 
     print()
     runs = [(name, theta, rule) for name in KERNELS for theta in THETAS for rule in RULES]

@@ -93,16 +93,20 @@ def power(q):
 
 
 @pytest.mark.parametrize(
-    "make",
+    ("make", "radius"),
     [
-        lambda share: KernelMethod(power(1 + 4 * share), theta=share),
-        pytest.param(lambda share: FullNewton(theta=share), marks=slow),
-        pytest.param(lambda share: InfeasibleFullNewton(theta=share), marks=slow),
-        pytest.param(lambda share: OneStepInfeasible(theta=share / 4, transform=lambda t: t**share), marks=slow),
+        (lambda share: KernelMethod(power(1 + 4 * share), theta=share, tau=0.005), lambda Psi: np.sqrt(2 * Psi)),
+        pytest.param(lambda share: FullNewton(theta=share), lambda d: d**2 * np.sqrt(2 / (1 - d**4)), marks=slow),
+        pytest.param(lambda share: InfeasibleFullNewton(theta=share), lambda sigma: sigma, marks=slow),
+        pytest.param(
+            lambda share: OneStepInfeasible(theta=share / 4, transform=lambda t: t**share), lambda d: d, marks=slow
+        ),
     ],
     ids=METHODS,
 )
-def test_jit_vmap_grad_and_history_with_traced_parameters(make):
+def test_jit_vmap_grad_and_history_with_traced_parameters(make, radius):
+    """`radius` is the paper's bound on |v - 1| after a step, from the proximity that is recorded for it."""
+
     def objective(b, share):
         result = linprog([-1, -2], [[1, 1]], b, bounds=(0, 3), method=make(share), history=True, max_iter=800)
         return result.fun, result
@@ -116,7 +120,10 @@ def test_jit_vmap_grad_and_history_with_traced_parameters(make):
         history = problems.one(result.history, k)
         assert all(np.isfinite(rows[:nit]).all() and np.isnan(rows[nit:]).all() for rows in history)
         np.testing.assert_allclose(history.x[nit - 1], [1, 3], atol=1e-6)
-        assert history.gap[nit - 1] == pytest.approx(5 * history.mu[nit - 1], rel=0.9)
+        # The gap is mu |v|**2 over five inequalities, so a count of four or six would be off by 0.2 or more.
+        misfit, allowed = abs(np.sqrt(history.gap / history.mu) - np.sqrt(5))[:nit], radius(history.proximity[:nit])
+        assert np.all(misfit <= allowed + 1e-6)
+        assert k == 1 or allowed[-1] < 0.15
 
 
 @slow

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from benchmarks.kernel_experiment import KERNELS, block
+from benchmarks.kernel_experiment import KERNELS, block, steps
 from jaxipm import FullNewton, InfeasibleFullNewton, KernelMethod, OneStepInfeasible, Status, follow_path, kernels
 
 slow = pytest.mark.slow
@@ -30,7 +30,7 @@ def full_newton(theta, tau, **changes):
 )
 def test_full_newton(theta, tau, nit, final_gap, delta):
     path = full_newton(theta, tau)
-    assert (path.status, path.nit, path.outer) == (Status.OPTIMAL, nit, nit)
+    assert (path.status, path.nit, path.outer, path.xi_too_small) == (Status.OPTIMAL, nit, nit, None)
     assert gap(path) == pytest.approx(final_gap, rel=1e-6)
     assert np.nanmax(path.history.proximity) == pytest.approx(delta, abs=1e-6)
     assert path.history.gap[nit - 1] == pytest.approx(gap(path))
@@ -45,11 +45,25 @@ def test_full_newton_centres_first_if_it_must():
 
 
 @pytest.mark.parametrize(
-    ("n", "inverse_square", "tau"), [(1, 2, 2**-0.5), (5, 6, 2**-0.5), (6, 6, 0.8), (47, 47, 0.675)]
+    ("n", "inverse_square", "tau"),
+    [(1, 2, 2**-0.5), (5, 6, 2**-0.5), (6, 6, 0.8245), (47, 47, 0.8245), (9999, 9999, 0.8245)],
 )
 def test_full_newton_defaults_to_the_sharpest_proved_choice(n, inverse_square, tau):
     assert FullNewton()._parameters(jnp.asarray(float(n))) == pytest.approx((inverse_square**-0.5, tau))
     assert FullNewton().iteration_bound(n, 1e-6, 2) == np.ceil(inverse_square**0.5 * np.log(2e6 * n))
+
+
+@pytest.mark.parametrize("n", [pytest.param(6, marks=slow), pytest.param(46, marks=slow), 47])
+def test_full_newton_takes_every_start_that_theorem_3_3_covers(n):
+    """min s'x with sum(x) = n, from x = 1 and mu = 1. One entry of s puts the start at each delta."""
+    deltas = np.array([0.67, 0.704, 0.81, 0.8244, 0.8246])
+    s = np.ones((len(deltas), n))
+    s[:, 0] = (np.sqrt(deltas**2 + 1) - deltas) ** 2
+    path = follow_path(FullNewton(), np.ones((1, n)), [n], s, start=(np.ones(n), [0], s, 1.0), history=True)
+    np.testing.assert_array_equal(path.status, [Status.OPTIMAL] * 4 + [Status.INVALID_INPUT])
+    np.testing.assert_allclose(path.x[:4, 0], n, rtol=1e-6)
+    assert np.nanmax(path.history.proximity) <= 0.8245
+    assert np.all(path.outer <= FullNewton().iteration_bound(n))
 
 
 @pytest.mark.parametrize(("tau", "proved", "unproved"), [(0.8, 6, 5), (0.6687, 47, 8), (0.8289, 331, 332)])
@@ -73,6 +87,43 @@ def test_kernel_method(name, step):
     assert (path.status, path.nit, path.outer) == (Status.OPTIMAL, COUNTS[step][name], 17)
     if (name, step) == ("logarithmic", "theory"):
         assert gap(path) == pytest.approx(1.9044e-4, rel=1e-4)
+
+
+# The paper's default step on its own problem with m = 375, for theta = 0.95 and 0.99.
+DEFAULT_STEP_COUNTS = {
+    "exponential_integral": (122522, 276392),
+    "logarithmic": (520367, 2039207),
+    "tangent_integral": (80786, 172147),
+    "cotangent": (127002, 334817),
+    "tangent": (131119, 341358),
+    "log_power(2)": (114261, 298320),
+    "trigonometric(1)": (74885, 163618),
+    "trigonometric(2)": (59916, 119701),
+    "trigonometric(3)": (62814, 120322),
+    "trigonometric(4)": (69340, 129776),
+    "trigonometric(4.5)": (73134, 135807),
+}
+
+
+@slow
+@pytest.mark.parametrize("name", KERNELS)
+def test_the_papers_step_on_the_papers_problem(name):
+    assert tuple(steps(name, theta, "theory", 375, whole=False) for theta in (0.95, 0.99)) == DEFAULT_STEP_COUNTS[name]
+
+
+@slow
+def test_one_block_takes_the_steps_of_the_whole():
+    whole, one = (steps("trigonometric(2)", 0.95, "theory", 5, whole) for whole in (True, False))
+    assert whole == one > 1000
+
+
+def test_a_multiple_of_a_kernel_has_the_same_bound():
+    """With tau scaled as well, it takes the same steps."""
+    bound = KernelMethod(kernels.logarithmic, 0.5, 3).iteration_bound(10, 1e-4)
+    assert bound >= COUNTS["theory"]["logarithmic"]
+    for factor in (0.5, 3):
+        scaled = KernelMethod(lambda t, factor=factor: factor * kernels.logarithmic(t), 0.5, 3 * factor)
+        assert bound <= scaled.iteration_bound(10, 1e-4) <= 1.01 * bound
 
 
 @pytest.mark.parametrize(("p", "counts"), [(1, (30, 84)), (2, (16, 27)), (3, (15, 37)), (4.5, (16, 33))])
@@ -141,6 +192,7 @@ def test_no_optimum_is_a_failure_and_not_a_verdict(method, outer):
     path = follow_path(method(xi=10), [[[1, 1]], [[1, -1]]], [[-1], [0]], [[1, 1], [-1, -1]])
     np.testing.assert_array_equal(path.status, Status.NUMERICAL_ERROR)
     np.testing.assert_array_equal(path.outer, outer)
+    np.testing.assert_array_equal(path.xi_too_small, True)
 
 
 @pytest.mark.parametrize(("method", "counts"), [(InfeasibleFullNewton, (327, 329)), (OneStepInfeasible, (827, 827))])
@@ -148,6 +200,25 @@ def test_small_xi(method, counts):
     failed, solved = (follow_path(method(xi=xi), **unstarted(2), history=True) for xi in (0.03, 0.1))
     assert (failed.status, failed.nit) == (Status.NUMERICAL_ERROR, 1)
     assert (solved.status, solved.outer, solved.nit) == (Status.OPTIMAL, *counts)
+    assert failed.xi_too_small and solved.xi_too_small  # x + s is 2 at the only optimum.
+    assert not follow_path(method(xi=2), **unstarted(2), history=True).xi_too_small
+
+
+def test_a_failure_beyond_the_proof_does_not_blame_xi():
+    path = follow_path(OneStepInfeasible(0.999, xi=2), **unstarted(2) | {"b": [2, 0.1]})
+    assert path.status != Status.OPTIMAL and not path.xi_too_small
+
+
+@slow
+@pytest.mark.parametrize(("dtype", "eps"), [(np.float64, 1e-6), (np.float64, 1e-30), (np.float32, 1e-12)])
+@pytest.mark.parametrize("method", [InfeasibleFullNewton, OneStepInfeasible])
+def test_a_valid_xi_is_never_called_too_small(method, dtype, eps):
+    """Every entry of x + s is xi at the optimum, which makes the inequality tight. Two eps are out of reach."""
+    rng, basic = np.random.default_rng(0), np.arange(8) < 4
+    A, y = rng.normal(size=(50, 4, 8)), rng.normal(size=(50, 1, 4))
+    problem = (each.astype(dtype) for each in (A, A @ (2.0 * basic), (y @ A)[:, 0] + 2.0 * ~basic))
+    path = follow_path(method("adaptive", xi=2), *problem, eps=eps)
+    assert np.all(path.mu < 1e-4) and not path.xi_too_small.any()
 
 
 def test_default_xi_and_limit():
@@ -191,7 +262,7 @@ def test_given_mu_is_used():
         ({"start": ([1, 1], [1, 1], [1, 1])}, ValueError, "start y"),
         ({"A": [1, 1]}, ValueError, "^A"),
         ({"b": [1, 1]}, ValueError, "^b"),
-        ({"b": np.ones((2, 1)), "c": np.ones((3, 2))}, ValueError, "^c has the batch"),
+        ({"b": np.ones((2, 1)), "c": np.ones((3, 2))}, ValueError, r"do not broadcast: b has \(2,\), c has \(3,\)"),
         ({"eps": 0}, ValueError, "eps"),
         ({"max_iter": 1.5}, TypeError, "max_iter"),
         ({"history": 1}, TypeError, "history"),

@@ -1,6 +1,8 @@
 """What the papers prove, checked with NumPy at every step of runs on random problems."""
 
 import functools
+import re
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -79,6 +81,35 @@ def test_full_newton(theta, tau, seed):
     assert run.outer[-1] <= method.iteration_bound(N, EPS) and xs[-1].sum() < EPS
 
 
+def stays_centred(n, tau, power):
+    """Silalahi's inequality 3.1 for the power 2, and 3.2 for the power 4."""
+    kept = 1 - n**-0.5
+    return kept * tau**4 / (2 * (1 - tau**power)) + 1 / (4 * kept) <= tau**2
+
+
+@pytest.mark.parametrize(("power", "first", "taus"), [(2, 47, (0.6687, 0.6773)), (4, 6, (0.7433, 0.8245))])
+def test_silalahis_inequalities_hold_from_the_stated_order_on(power, first, taus):
+    orders = np.r_[first:2000, 10 ** np.arange(4, 10)]
+    assert stays_centred(orders[:, None], np.linspace(*taus, 50)[None], power).all()
+    assert not stays_centred(first - 1, np.linspace(0.01, 0.99, 10_000), power).any()
+    assert not stays_centred(first, taus[0] - 1e-4, power)
+    for tau in taus:
+        assert FullNewton(tau=tau).iteration_bound(first, EPS) == np.ceil(first**0.5 * np.log(first / EPS))
+
+
+@pytest.mark.parametrize("tau", [0.6687, 0.6773])
+def test_inequality_3_1_bounds_every_step_of_a_run(tau):
+    n, rng = 47, np.random.default_rng(0)
+    A, x, spread = rng.normal(size=(23, n)), rng.uniform(0.3, 3, n), rng.uniform(-0.3, 0.3, n)
+    at = Iterate(x, np.zeros(23), (1 + spread - spread.mean()) / x)
+    run = states(FullNewton(tau=tau), 120, A, A @ x, at.s, at, None)
+    square = (run.at.x * run.at.s)[:-1] / run.mu[1:, None]
+    delta, kept = norm(square**-0.5 - square**0.5, axis=1) / 2, 1 - n**-0.5
+    np.testing.assert_allclose(run.mu[2:] / run.mu[1:-1], kept)
+    assert np.all(delta[1:] ** 2 <= kept * delta[:-1] ** 4 / (2 * (1 - delta[:-1] ** 2)) + 1 / (4 * kept))
+    assert delta.min() > 0.5 and delta.max() <= tau
+
+
 @functools.partial(jax.jit, static_argnums=0)
 def _values_and_slopes(psi, v):
     return jax.vmap(jax.vmap(jax.value_and_grad(psi)))(v)
@@ -115,12 +146,34 @@ def test_infeasible_full_newton(theta, most, seed):
     run, xs = infeasible_run(InfeasibleFullNewton(theta, XI), most, seed)
     sigma, centring = norm(1 - np.sqrt(xs / run.mu[:, None]), axis=1), np.diff(run.outer) == 0
     np.testing.assert_array_equal(centring, sigma[:-1] > 1 / 8)
-    assert centring.any() or theta is None
     assert np.all(sigma <= 0.603) and xs[-1].sum() < EPS
-    before, after = sigma[:-1][centring], sigma[1:][centring]
-    assert np.all(after <= before**2 / (1 + np.sqrt(1 - before**2)))
-    np.testing.assert_allclose(xs[1:][centring].sum(1), run.mu[1:][centring] * (N - before**2), rtol=1e-7)
     assert np.bincount(run.outer).max() <= 3
+    if theta is None:  # The paper's theta stays too near the path to need centring: see the next test.
+        assert not centring.any()
+    else:
+        assert_centres(sigma, xs, run.mu, centring)
+
+
+def assert_centres(sigma, xs, mu, centring):
+    """Lemmas 3.4 and 3.6 of Zhang, Bai, Xu and Jin, at the steps that centre."""
+    before, after = sigma[:-1][centring], sigma[1:][centring]
+    assert len(before) > 0
+    assert np.all(after <= before**2 / (1 + np.sqrt(1 - before**2)))
+    np.testing.assert_allclose(xs[1:][centring].sum(1), mu[1:][centring] * (N - before**2), rtol=1e-7)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("first_sigma", [0.2, 0.603, 0.95])
+def test_centring_with_the_papers_theta(first_sigma, seed):
+    rng = np.random.default_rng(seed)
+    A, x, away = rng.normal(size=(M, N)), rng.uniform(0.3, 3, N), rng.normal(size=N)
+    at = Iterate(x, np.zeros(M), (1 + first_sigma * away / norm(away)) ** 2 / x)
+    run = states(InfeasibleFullNewton(None, XI), 1000, A, A @ x, at.s, at, np.float64(1))
+    xs = run.at.x * run.at.s
+    sigma, centring = norm(1 - np.sqrt(xs / run.mu[:, None]), axis=1), np.diff(run.outer) == 0
+    np.testing.assert_array_equal(centring, sigma[:-1] > 1 / 8)
+    assert_centres(sigma, xs, run.mu, centring)
+    assert centring.sum() <= (2 if first_sigma <= 0.603 else 3)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -129,3 +182,38 @@ def test_one_step_infeasible(theta, most, seed):
     run, xs = infeasible_run(OneStepInfeasible(theta, XI), most, seed)
     assert np.all(norm(1 - xs / run.mu[:, None], axis=1) <= 1 / 4)
     assert np.all(1 - run.mu[1:] / run.mu[:-1] >= 1 / (10 * 2**0.5 * N) - 1e-12)
+
+
+def most_omega(n, theta, delta):
+    """Kheirfam's inequality 4.12."""
+    q = n * theta * (2 + delta) / np.sqrt(1 - delta)
+    return q**2 + delta**2 / 2 + q * delta
+
+
+def most_next_delta(n, theta, delta, omega):
+    """Kheirfam's Lemma 4.2."""
+    return (theta * np.sqrt(n) + delta**2 / (1 + np.sqrt(1 - delta)) + omega) / (1 - theta)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_kheirfams_constants(seed):
+    run, xs = infeasible_run(OneStepInfeasible(None, XI), 2000, seed)
+    theta, v = 1 - run.mu[1] / run.mu[0], np.sqrt(xs / run.mu[:, None])
+    # The constants follow from the theta that the run took, which is in proportion to 1/n.
+    n = np.arange(1, 1000)
+    np.testing.assert_allclose(most_omega(n, theta * N / n, 1 / 4), 0.1109, atol=5e-5)
+    next_delta = most_next_delta(n, theta * N / n, 1 / 4, most_omega(1, theta * N, 1 / 4))
+    assert next_delta.argmax() == 0 and next_delta[0] == pytest.approx(0.2315, abs=1e-4)
+
+    dx, ds = (v[:-1] * np.diff(each, axis=0) / each[:-1] for each in (run.at.x, run.at.s))
+    omega, delta = ((dx**2).sum(1) + (ds**2).sum(1)) / 2, norm(1 - v**2, axis=1)
+    np.testing.assert_allclose(dx + ds, 1 - v[:-1] ** 2, atol=1e-6)
+    assert np.all(omega <= most_omega(N, theta, delta[:-1])) and omega.max() <= 0.1109
+    assert np.all(delta[1:] <= most_next_delta(N, theta, delta[:-1], omega)) and delta.max() <= 0.2315
+
+
+def test_the_manual_names_tests_that_exist():
+    folder = Path(__file__).parent
+    named = re.findall(r"`(test_\w+\.py)::(\w+)`", (folder.parent / "docs" / "methods.md").read_text(encoding="utf-8"))
+    assert len(named) > 10
+    assert not [name for file, name in named if f"def {name}(" not in (folder / file).read_text(encoding="utf-8")]

@@ -11,6 +11,7 @@ import numpy as np
 from jaxipm.kernels.published import log_power, trigonometric
 from jaxipm.problem.parameters import Scalar, table
 
+# `tests/test_kernels.py` would show a change in these.
 # Forty points a decade from 0.01 to 100. The two in front show how the function behaves towards 0.
 GRID = np.concatenate([[1e-6, 1e-4], 10 ** (np.arange(-80, 81) / 40)])
 # psi(1) and psi'(1) may miss 0 by this many roundings of psi''(1).
@@ -27,28 +28,36 @@ class Report(NamedTuple):
     sublinear_slope: bool  # t psi'' - psi' > 0 for t > 1
     falling_curvature: bool  # psi''' < 0
     monotone_decrease: bool  # 2 psi''**2 - psi' psi''' > 0 for t < 1
-    quadratic_growth: bool  # psi'' >= 1 and psi' <= t, which only `KernelMethod.iteration_bound` needs
+    quadratic_growth: bool  # psi'' >= 1 and psi' <= t: for large t it grows like t**2 / 2
 
     @property
     def kernel(self) -> bool:
         """Whether the function is a kernel, which `KernelMethod` can run."""
-        return all(self[:3])
+        return self.zero_at_one and self.strictly_convex and self.barrier
 
     @property
     def eligible(self) -> bool:
         """Whether it is a kernel for which the default step is proved to lower the barrier function."""
-        return all(self[:7])
+        growth = self.sublinear_slope and self.falling_curvature
+        return self.kernel and growth and self.exponentially_convex and self.monotone_decrease
+
+
+def _at_one(values: np.ndarray) -> np.ndarray:
+    return values[:, GRID == 1].ravel()
 
 
 def _report(values: np.ndarray) -> Report:
     info = np.finfo(jax.dtypes.canonicalize_dtype(np.float64))
-    psi, first, second, _ = values[:, GRID == 1][:, 0]
-    zero_at_one = max(abs(psi), abs(first)) <= ROUNDINGS * info.eps * max(abs(second), 1)
+    value, slope, curvature, _ = _at_one(values)
+    zero_at_one = max(abs(value), abs(slope)) <= ROUNDINGS * info.eps * max(abs(curvature), 1)
     # A barrier's slope is at least of order 1/t. Where it has overflowed, and further left, nothing can be tested.
-    overflowed = (GRID < 1) & (values[1] < -np.sqrt(info.max))
-    barrier = overflowed.any() or GRID[0] * values[1, 0] <= GRID[1] * values[1, 1] / 2 < 0
+    _, slopes, _, _ = values
+    overflowed = (GRID < 1) & (slopes < -np.sqrt(info.max))
+    nearest, next_nearest, *_ = GRID * slopes
+    barrier = overflowed.any() or nearest <= next_nearest / 2 < 0
     usable = np.arange(len(GRID)) > max([1, *np.flatnonzero(overflowed)])
-    t, (psi, first, second, third) = GRID[usable], values[:, usable]
+    t = GRID[usable]
+    psi, first, second, third = values[:, usable]
 
     def positive(*terms: np.ndarray, where: np.ndarray | bool = True) -> bool:
         """A sum that is zero to within rounding passes, since its sign cannot be told."""
@@ -84,7 +93,8 @@ def check(psi: Scalar) -> Report:
         falling_curvature      psi''' < 0
         monotone_decrease      2 psi''**2 - psi' psi''' > 0    for t < 1
 
-    and `quadratic_growth`, that `psi'' >= 1` and `psi' <= t`, which `KernelMethod.iteration_bound` needs as well.
+    and `quadratic_growth`, that `psi'' >= 1` and `psi' <= t`, which the paper's own kernel has. Every eligible kernel
+    is a multiple of one that has it.
 
     >>> check(lambda t: (t - 1 / t) ** 2 / 2).eligible, check(lambda t: (t - 1) ** 2).barrier
     (True, False)
@@ -100,7 +110,8 @@ def require_kernel(psi: Scalar) -> None:
     values = _table(psi, "kernel")
     if values is None:
         return
-    report, (value, slope) = _report(values), values[:2, GRID == 1][:, 0]
+    report = _report(values)
+    value, slope, *_ = _at_one(values)
     faults = {
         f"psi(1) and psi'(1) must be 0, but are {value:.3g} and {slope:.3g}": report.zero_at_one,
         "psi'' must be positive for all t > 0": report.strictly_convex,

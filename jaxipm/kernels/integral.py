@@ -1,17 +1,19 @@
 """Kernels that are defined by an integral: values by quadrature, derivatives by the fundamental theorem of calculus."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
+from jax.typing import ArrayLike
 
-from jaxipm.problem.parameters import Function, Scalar, as_float, hoisted
+from jaxipm.problem.parameters import Function, Number, Scalar, as_float, hoisted
 
-# Gauss-Legendre points in log(u). This many give 12 digits for the trigonometric kernel on [0.05, 100].
+# Gauss-Legendre points in log(u). This many give 12 digits for the trigonometric kernel on [0.05, 100], as
+# `test_values_slopes_and_eligibility` shows.
 POINTS = 96
 
 
@@ -31,12 +33,12 @@ _integral = jax.custom_jvp(_quadrature)
 
 
 @functools.partial(_integral.defjvp, symbolic_zeros=True)
-def _integral_jvp(primals: tuple[Function, Array], tangents: tuple[Function, Any]) -> tuple[Array, Array]:
+def _integral_jvp(primals: tuple[Function, Array], tangents: tuple[Function, Array]) -> tuple[Array, Array]:
     (B, t), (dB, dt) = primals, tangents
     change = jnp.zeros_like(t) if isinstance(dt, SymbolicZero) else B(t) * dt
     moving = {k: each for k, each in enumerate(dB.parameters) if not isinstance(each, SymbolicZero)}
 
-    def in_parameters(values: dict[int, Array]) -> Array:
+    def in_parameters(values: dict[int, Number]) -> Array:
         return _quadrature(Function(B.formula, tuple(values.get(k, old) for k, old in enumerate(B.parameters))), t)
 
     if moving:
@@ -49,7 +51,7 @@ def integrated(B: Function, t: Array) -> Array:
     return (t**2 - 1) / 2 - jnp.vectorize(lambda t: _integral(B, t))(t)
 
 
-def from_barrier(B: Scalar) -> Scalar:
+def from_barrier(B: Scalar) -> Callable[[ArrayLike], Array]:
     """The kernel `psi(t) = (t**2 - 1)/2 - integral of B from 1 to t`.
 
     B is a scalar JAX function that falls from infinity at 0 and has `B(1) = 1`. It may close over traced values. Only
@@ -62,7 +64,7 @@ def from_barrier(B: Scalar) -> Scalar:
     if not callable(B):
         raise TypeError(f"B must be a function of one number, got {B!r}")
 
-    def psi(t: Any) -> Array:
+    def psi(t: ArrayLike) -> Array:
         t = as_float(t)
         return integrated(hoisted(B, t.dtype, "B"), t)
 

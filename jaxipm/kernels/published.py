@@ -5,10 +5,9 @@ function". Each kernel takes a number or an array. A tangent is written as the s
 complement: near the pole, an angle rounded past pi/2 would turn the barrier's sign.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxipm.kernels.integral import integrated
 from jaxipm.problem.parameters import Function, as_float, checked, closed
@@ -32,7 +31,7 @@ def _trigonometric_barrier(t: Array, p: Array) -> Array:
 
 
 @closed
-def exponential_integral(t: Any) -> Array:
+def exponential_integral(t: ArrayLike) -> Array:
     """The kernel with the barrier `B(t) = exp(1/t - 1)`: see `from_barrier`.
 
     >>> print(f"{exponential_integral(2.0):.6f}")
@@ -42,7 +41,7 @@ def exponential_integral(t: Any) -> Array:
 
 
 @closed
-def logarithmic(t: Any) -> Array:
+def logarithmic(t: ArrayLike) -> Array:
     """`(t**2 - 1)/2 - log(t)`, which gives the classical Newton direction.
 
     >>> print(f"{logarithmic(2.0):.6f}")
@@ -53,7 +52,7 @@ def logarithmic(t: Any) -> Array:
 
 
 @closed
-def tangent_integral(t: Any) -> Array:
+def tangent_integral(t: ArrayLike) -> Array:
     """The kernel with the barrier `B(t) = exp(3 (tan(pi / (2 + 2t)) - 1))`: see `from_barrier`.
 
     >>> print(f"{tangent_integral(2.0):.6f}")
@@ -63,7 +62,7 @@ def tangent_integral(t: Any) -> Array:
 
 
 @closed
-def cotangent(t: Any) -> Array:
+def cotangent(t: ArrayLike) -> Array:
     """`(t**2 - 1)/2 + (4/pi) cot(pi t / (1 + t))`.
 
     >>> print(f"{cotangent(2.0):.6f}")
@@ -74,7 +73,7 @@ def cotangent(t: Any) -> Array:
 
 
 @closed
-def tangent(t: Any) -> Array:
+def tangent(t: ArrayLike) -> Array:
     """`(t**2 - 1)/2 + (6/pi) tan(pi (1 - t) / (2 + 4t))`.
 
     >>> print(f"{tangent(2.0):.6f}")
@@ -85,13 +84,13 @@ def tangent(t: Any) -> Array:
 
 
 @closed
-def _log_power(t: Any, q: Any) -> Array:
+def _log_power(t: ArrayLike, q: ArrayLike) -> Array:
     t = as_float(t)
     q = jnp.asarray(q, t.dtype)
     return (t**2 - 1 - jnp.log(t)) / 2 + jnp.expm1((1 - q) * jnp.log(t)) / (2 * (q - 1))
 
 
-def log_power(q: Any = 2.0) -> Function:
+def log_power(q: ArrayLike = 2.0) -> Function:
     """Make the kernel `(t**2 - 1 - log(t))/2 + (t**(1 - q) - 1) / (2 (q - 1))` for q > 1, which may be traced.
 
     >>> print(f"{log_power(2)(2.0):.6f}")
@@ -101,12 +100,12 @@ def log_power(q: Any = 2.0) -> Function:
 
 
 @closed
-def _trigonometric(t: Any, p: Any) -> Array:
+def _trigonometric(t: ArrayLike, p: ArrayLike) -> Array:
     t = as_float(t)
     return integrated(Function(_trigonometric_barrier, (jnp.asarray(p, t.dtype),)), t)
 
 
-def trigonometric(p: Any = 1.0) -> Function:
+def trigonometric(p: ArrayLike = 1.0) -> Function:
     """Make the paper's own kernel, with `B(t) = exp(5p tan(pi (1 - t) / (2 + 4t)))` for p >= 1, which may be traced.
 
     It overflows to infinity below about `t = 0.0015 p` in float64 and `t = 0.013 p` in float32, which `KernelMethod`

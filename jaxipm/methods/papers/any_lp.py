@@ -6,7 +6,7 @@ where xi = 1 is always large enough and the iterates lead to a certificate if th
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -15,6 +15,7 @@ from jaxipm.backend.lanes import select
 from jaxipm.linalg.constants import epsilon
 from jaxipm.methods.base import History, Hooks, Method, Shape, Stage, Task
 from jaxipm.methods.papers.embedding import ATTEMPTS, GeneralForm
+from jaxipm.methods.papers.feasibility import Infeasible
 from jaxipm.methods.papers.following import Follower, State
 from jaxipm.methods.papers.standard import Iterate
 from jaxipm.methods.progress import history_row
@@ -22,6 +23,7 @@ from jaxipm.problem import certificates, verify
 from jaxipm.problem.status import RUNNING, Status
 from jaxipm.problem.units import without_noise
 
+# `tests/test_methods_public.py` and the steps in the first table of `docs/methods.md` would show a change in these.
 # In the problem's natural units this xi is usually enough, and a larger one costs steps and digits.
 FIRST_XI = 10.0
 # The steps grow only with log(xi), so it is raised boldly and seldom.
@@ -50,26 +52,32 @@ class PaperMethod(Follower, Method):
 
     def default_max_iter(self, shape: Shape) -> int:
         pairs = shape.m_ub + shape.bound_sides * shape.n + 1
-        return math.ceil(E_FOLDS * self.stages()[0].attempts * self.pace(pairs))
+        (stage,) = self.stages()
+        return math.ceil(E_FOLDS * stage.attempts * self.pace(pairs))
 
 
-def _start(method: Any, task: Task) -> tuple[GeneralForm, Iterate, Array]:
+def _start(method: Follower, task: Task) -> tuple[GeneralForm, Iterate, Array]:
+    """The form of this attempt, with its first iterate and mu."""
     dtype, attempt = task.problem.dtype, task.attempt
-    homogeneous = True if method.feasible else attempt >= XI_ATTEMPTS
-    repeat = attempt if method.feasible else jnp.maximum(attempt - XI_ATTEMPTS, 0)
-    form = GeneralForm(task.problem, homogeneous, repeat)
-    centre, mu0 = form.centre()
-    if method.feasible:
-        return form, centre, mu0
+    if not isinstance(method, Infeasible):
+        form = GeneralForm(task.problem, True, attempt)
+        return form, *form.centre()
+    form = GeneralForm(task.problem, attempt >= XI_ATTEMPTS, jnp.maximum(attempt - XI_ATTEMPTS, 0))
+    centre, mu = form.centre()
     xi = jnp.asarray(FIRST_XI if method.xi is None else method.xi, dtype) * XI_GROWTH ** attempt.astype(dtype)
-    x, s, mu = (centre.x, centre.s, mu0) if method.xi is None else (jnp.ones_like(centre.x), jnp.ones_like(centre.s), 1)
-    return form, *select(form.homogeneous, (centre, mu0), (Iterate(xi * x, centre.y, xi * s), xi**2 * mu))
+    if method.xi is None:
+        far = Iterate(xi * centre.x, centre.y, xi * centre.s), xi**2 * mu
+    else:  # The caller's xi is in the caller's units.
+        far = Iterate(jnp.full_like(centre.x, xi), centre.y, jnp.full_like(centre.s, xi)), xi**2
+    return form, *select(form.homogeneous, (centre, mu), far)
 
 
 def _hooks(method: Follower, task: Task) -> Hooks:
-    caller, (form, start, first_mu) = task.problem, _start(method, task)
+    caller = task.problem
+    form, start, first_mu = _start(method, task)
     column, row, mu0 = form.units.column, form.units.row, form.units.objective
-    walk = method.walk(form, start, first_mu, form.n * jnp.minimum(first_mu, mu0) * epsilon(caller.dtype) ** DEPTH)
+    least_gap = form.n * jnp.minimum(first_mu, mu0) * epsilon(caller.dtype) ** DEPTH
+    walk = method.walk(form, start, first_mu, least_gap)
 
     def examine(at: Iterate) -> verify.Answer:
         x, y, _, z, tau, _ = form.unpack(at)
@@ -87,20 +95,21 @@ def _hooks(method: Follower, task: Task) -> Hooks:
         def check() -> tuple[verify.Answer, Array]:
             answer = examine(inner.at)
             better = (answer.status != RUNNING) | (answer.error < state.best.error)
-            return certificates.with_conflict_of(
-                select(better, answer, state.best), state.best, answer
-            ), CHECK_AT * level
+            best = certificates.with_conflict_of(select(better, answer, state.best), state.best, answer)
+            return best, CHECK_AT * level
 
         best, due = lax.cond(stopped | (level < state.due), check, lambda: (state.best, state.due))
         return Checked(inner, best, due, inner.mu, jnp.where(stopped, inner.status, best.status))
 
     def record(state: Checked) -> History:
-        (*parts, tau, _), (mu, length, proximity) = form.unpack(state.inner.at), state.inner.row
+        *parts, tau, _ = form.unpack(state.inner.at)
+        mu, length, proximity = state.inner.row
         x, y, s, z = (part / tau for part in parts)
         return history_row(caller, x + caller.origin, y, s, z, length)._replace(mu=mu / tau**2, proximity=proximity)
 
     # The start is central, so only a traced parameter can make it invalid, unless its scale has overflowed.
-    in_range = form.centre()[0].interior & (first_mu != jnp.inf)
+    centre, _ = form.centre()
+    in_range = centre.interior & (first_mu != jnp.inf)
     invalid = (walk.state.status == Status.INVALID_INPUT.value) & (task.attempt == 0) & in_range
     blank = verify.blank(caller)
     blank = blank._replace(status=jnp.where(invalid, int(Status.INVALID_INPUT), blank.status))

@@ -7,7 +7,7 @@ import abc
 import copy
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,9 +15,12 @@ from jax import Array, lax
 
 from jaxipm.backend.tracing import is_traced
 from jaxipm.methods.papers.standard import Form, Iterate
-from jaxipm.problem.parameters import checked, positive
+from jaxipm.problem.parameters import Number, checked, positive
 from jaxipm.problem.pytrees import words_and_functions
 from jaxipm.problem.status import RUNNING, Status
+
+# A theta that was computed as a paper's in another precision still counts as that value.
+ROUNDING = 1e-6
 
 
 class Row(NamedTuple):
@@ -62,17 +65,17 @@ def is_share(theta: Array) -> Array:
     return (1 - theta < 1) & (theta < 1)
 
 
-def share(theta: Any) -> Any:
+def share(theta: object) -> Number:
     """Check the option theta."""
     return checked(theta, "theta", "above 0 and below 1", lambda theta: 0 < theta < 1)
 
 
-def known(value: Any, otherwise: float) -> float:
+def known(value: Number | str | None, otherwise: float) -> float:
     """A parameter's value, or a stand-in where it is traced or not a number."""
     return otherwise if value is None or isinstance(value, str) or is_traced(value) else float(value)
 
 
-def bound_arguments(method: Any, n: Any, **others: Any) -> None:
+def bound_arguments(method: object, n: int, **others: float) -> None:
     """Check the arguments of an `iteration_bound`."""
     if is_traced((method, n, others)):
         raise TypeError("iteration_bound needs values that are not traced")
@@ -89,18 +92,20 @@ def updates(size: float, eps: float, theta: float) -> int:
 def bisect(holds: Callable[[Array], Array], low: Array, high: Array, rounds: int | None = None) -> Array:
     """The last point of [low, high] found at which `holds`, or `low`. By default to the precision of the floats."""
 
-    def halve(_: Any, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (ends[0] + ends[1]) / 2
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = ends
+        middle = (low + high) / 2
         good = holds(middle)
-        return jnp.where(good, middle, ends[0]), jnp.where(good, ends[1], middle)
+        return jnp.where(good, middle, low), jnp.where(good, high, middle)
 
-    return lax.fori_loop(0, rounds or jnp.finfo(low.dtype).nmant, halve, (low, high))[0]
+    low, _ = lax.fori_loop(0, rounds or jnp.finfo(low.dtype).nmant, halve, (low, high))
+    return low
 
 
 class Follower(abc.ABC):
     """A method from a paper."""
 
-    feasible: ClassVar[bool]  # Whether it needs a strictly feasible start. If not, it has a field `xi`.
+    feasible: ClassVar[bool]  # Whether it needs a strictly feasible start. If not, it is a `feasibility.Infeasible`.
     _static = words_and_functions
 
     @abc.abstractmethod
@@ -111,11 +116,11 @@ class Follower(abc.ABC):
     def pace(self, n: int) -> float:
         """Newton steps that should be enough to lower mu by the factor e, for the default `max_iter`."""
 
-    def _set(self, **fields: Any) -> Self:
+    def _set(self, **fields: object) -> Self:
         """Set fields of this frozen object, while it is being made."""
         vars(self).update(fields)
         return self
 
-    def _with(self, **fields: Any) -> Self:
+    def _with(self, **fields: object) -> Self:
         """A copy with other fields, which are not checked again."""
         return copy.copy(self)._set(**fields)

@@ -6,30 +6,28 @@ primal-dual full-Newton step algorithm", 2014.
 
 import dataclasses
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxipm.methods.papers import following
 from jaxipm.methods.papers.any_lp import PaperMethod
-from jaxipm.methods.papers.following import Row, State, Walk
+from jaxipm.methods.papers.following import ROUNDING, Row, State, Walk
 from jaxipm.methods.papers.standard import Aim, Form, Iterate, norm
-from jaxipm.problem.parameters import positive
+from jaxipm.problem.parameters import Number, positive
 from jaxipm.problem.pytrees import pytree
 
 # Theorem 3.1 has theta = 1/sqrt(n + 1) and this tau, for every n.
 TAU = 1 / math.sqrt(2)
-# Theorems 3.3 and 3.2 have theta = 1/sqrt(n) from these n on, with tau in [0.7433, 0.8245] and in [0.6687, 0.6773].
-WIDE_N, WIDE_TAU = 6, 0.8
-NARROW_N, NARROW_TAU = 47, 0.675
-# A theta that was computed as 1/sqrt(n + 1) in another precision still counts as that value.
-ROUNDING = 1e-6
+# Theorem 3.3 has theta = 1/sqrt(n) from this n on, with tau from 0.7433 up to this. Theorem 3.2 covers no other start.
+WIDE_N, WIDE_TAU = 6, 0.8245
 
 
-def _proved(n: Any, theta: Any, tau: Any) -> Any:
+def _proved(n: Number, theta: Number, tau: Number) -> Array | bool:
     """Whether a full step from delta <= tau, and then an update, are sure to leave delta <= tau."""
-    return (tau < 1) & ((1 - theta) * tau**4 / 2 <= (tau**2 - n * theta**2 / (4 * (1 - theta))) * (1 - tau**4))
+    room = tau**2 - n * theta**2 / (4 * (1 - theta))
+    return (tau < 1) & ((1 - theta) * tau**4 / 2 <= room * (1 - tau**4))
 
 
 @pytree
@@ -48,16 +46,16 @@ class FullNewton(PaperMethod):
     Args:
         theta: The share by which mu falls. By default the largest that is proved: `1/sqrt(n)` for n >= 6, and
             `1/sqrt(n + 1)` below that or if the given tau needs it.
-        tau: The largest delta that a start may have. By default `1/sqrt(2)` with `theta <= 1/sqrt(n + 1)`; with a
-            larger theta, 0.8 for n >= 6 and 0.675 for n >= 47.
+        tau: The largest delta that a start may have. By default `1/sqrt(2)` for n < 6 or
+            `theta <= 1/sqrt(n + 1)`, and otherwise 0.8245, the most that Theorem 3.3 covers.
 
     >>> import jaxipm
     >>> print(f"{jaxipm.linprog([-1, -2], A_ub=[[1, 1]], b_ub=[4], method=jaxipm.FullNewton()).fun:.5f}")
     -8.00000
     """
 
-    theta: Any = None
-    tau: Any = None
+    theta: Number | None = None
+    tau: Number | None = None
     feasible: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -71,11 +69,12 @@ class FullNewton(PaperMethod):
         else:
             theta = jnp.asarray(self.theta, n.dtype)
         first_theorem = (n < WIDE_N) | (theta <= small * (1 + ROUNDING))
-        tau = jnp.where(first_theorem, TAU, jnp.where(n < NARROW_N, WIDE_TAU, NARROW_TAU))
+        tau = jnp.where(first_theorem, TAU, WIDE_TAU)
         return theta, jnp.asarray(tau if self.tau is None else self.tau, n.dtype)
 
     def walk(self, form: Form, at: Iterate, mu: Array | None, eps: Array) -> Walk:
-        n, (theta, tau) = form.n, self._parameters(form.n)
+        n = form.n
+        theta, tau = self._parameters(n)
         mu = form.gap(at) / n if mu is None else mu
 
         def delta(at: Iterate, mu: Array) -> Array:
@@ -88,12 +87,14 @@ class FullNewton(PaperMethod):
             at, update = state.at, ~(centre_first & (state.row.step == 0))
             mu = jnp.where(update, (1 - theta) * state.mu, state.mu)
             (d,) = form.newton(at, [Aim(mu - at.x * at.s)])
-            row, at = Row(mu, jnp.ones_like(mu), delta(at, mu)), at.moved(1, d)
+            row = Row(mu, step=jnp.ones_like(mu), proximity=delta(at, mu))
+            at = at.moved(1, d)
             status = following.status_of(n * mu < eps, at.interior)
             return State(at, mu, state.outer + update.astype(state.outer.dtype), delta(at, mu), row, status)
 
         valid = following.is_share(theta) & (delta(at, mu) <= tau)
-        return Walk(following.first_state(at, mu, delta(at, mu), (n * mu < eps) & (form.gap(at) < eps), valid), step)
+        done = (n * mu < eps) & (form.gap(at) < eps)
+        return Walk(following.first_state(at, mu, delta(at, mu), done, valid), step)
 
     def pace(self, n: int) -> float:
         return 1 / following.known(self.theta, 1 / math.sqrt(n + 1))

@@ -7,15 +7,17 @@ optimization", 2012.
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxipm.methods.papers import feasibility, following
 from jaxipm.methods.papers.any_lp import PaperMethod
+from jaxipm.methods.papers.feasibility import Infeasible, Theta
 from jaxipm.methods.papers.following import Row, State, Walk
 from jaxipm.methods.papers.standard import Aim, Form, Iterate, norm
+from jaxipm.problem.parameters import Number
 from jaxipm.problem.pytrees import pytree
 
 TAU = 1 / 8
@@ -33,13 +35,9 @@ TARGETS: dict[str, Callable[[Array, Array, Array], Array]] = {
 }
 
 
-def _papers_theta(n: Any) -> Any:
-    return 1 / (4 * math.sqrt(2) * n)
-
-
 @pytree
 @dataclasses.dataclass(frozen=True)
-class InfeasibleFullNewton(PaperMethod):
+class InfeasibleFullNewton(Infeasible, PaperMethod):
     """The infeasible method of Zhang, Bai, Xu and Jin: a feasibility step, and then centring steps, all of them full.
 
     It starts at `x = s = xi`, `y = 0`, `mu = xi**2`. With `v = sqrt(x s / mu)`, `sigma = |1 - v|`, `rb = b - A x` and
@@ -64,18 +62,21 @@ class InfeasibleFullNewton(PaperMethod):
     -8.00000
     """
 
-    theta: Any = None
-    xi: Any = None
+    theta: Theta = None
+    xi: Number | None = None
     target: str = "zhang"
-    feasible: ClassVar[bool] = False
+    theta_factor: ClassVar[float] = 4 * math.sqrt(2)
 
     def __post_init__(self) -> None:
         if not (isinstance(self.target, str) and self.target in TARGETS):
             raise ValueError(f"target must be one of {', '.join(map(repr, TARGETS))}, got {self.target!r}")
-        self._set(**feasibility.options(self.theta, self.xi))
+        self._check_options()
+
+    def _has_papers_direction(self) -> bool:
+        return self.target == "zhang"
 
     def walk(self, form: Form, at: Iterate, mu: Array | None, eps: Array) -> Walk:
-        least, bounded = feasibility.least_theta(self.theta, _papers_theta(form.n))
+        least, bounded = self._least_theta(form.n)
         mu = form.gap(at) / form.n if mu is None else mu
 
         def sigma(at: Iterate, mu: Array) -> Array:
@@ -97,7 +98,7 @@ class InfeasibleFullNewton(PaperMethod):
             def near(at: Iterate, theta: Array) -> Array:
                 return sigma(at, (1 - theta) * mu) <= SIGMA_AIM
 
-            at, theta = feasibility.full_step(form, state.at, aim, least, near if isinstance(self.theta, str) else None)
+            at, theta = feasibility.full_step(form, state.at, aim, least, near if self._adapts else None)
             mu = jnp.where(centring, mu, (1 - theta) * mu)
             distance = sigma(at, mu)
             as_proved = jnp.where(centring, distance < state.distance, (distance <= SIGMA_BOUND) | ~bounded)
@@ -109,7 +110,7 @@ class InfeasibleFullNewton(PaperMethod):
 
     def pace(self, n: int) -> float:
         # Only Mansouri's target, or a large theta, has been seen to need centring steps.
-        steps = feasibility.pace(self.theta, _papers_theta(n), n) * (2 if self.target == "mansouri" else 1)
+        steps = super().pace(n) * (2 if self.target == "mansouri" else 1)
         return max(steps, STEPS_PER_ITERATION * min(steps, math.sqrt(n)))
 
     def iteration_bound(self, n: int, eps: float = 1e-6, residual: float = 0.0) -> int:
@@ -122,6 +123,6 @@ class InfeasibleFullNewton(PaperMethod):
         >>> InfeasibleFullNewton(xi=2).iteration_bound(4, eps=1e-6)
         1504
         """
-        if self.target != "zhang":
+        if not self._has_papers_direction():
             raise ValueError(f"no bound is proved for target={self.target!r}")
-        return STEPS_PER_ITERATION * feasibility.main_iterations(self, _papers_theta, n, eps, residual)
+        return STEPS_PER_ITERATION * self._main_iterations(n, eps, residual)

@@ -6,7 +6,7 @@ new trigonometric kernel function", 2020.
 
 import dataclasses
 import math
-from typing import Any, ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +14,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxipm.kernels import check, trigonometric
-from jaxipm.kernels.eligibility import require_kernel
+from jaxipm.kernels.eligibility import GRID, require_kernel
 from jaxipm.methods.papers import following
 from jaxipm.methods.papers.any_lp import PaperMethod
 from jaxipm.methods.papers.following import Row, State, Walk
 from jaxipm.methods.papers.standard import Aim, Form, Iterate
 from jaxipm.methods.papers.step_rules import RULES, Barrier, Ray, default_step, slope
-from jaxipm.problem.parameters import Function, derivative, hoisted, is_closed, positive
+from jaxipm.problem.parameters import Function, Number, Scalar, derivative, hoisted, is_closed, positive
 from jaxipm.problem.pytrees import pytree
 from jaxipm.problem.status import RUNNING, Status
 
@@ -28,15 +28,25 @@ from jaxipm.problem.status import RUNNING, Status
 THETA, TAU = 0.95, 3.0
 # A Newton step follows after this many updates in a row at the latest, so that `max_iter` ends a run with any theta.
 MOST_UPDATES = 100_000
-# The default step has been seen to take up to 8 steps to lower Psi by 1.
+# The default step has been seen to take up to 8 steps to lower Psi by 1, in `test_kernel_method`.
 STEPS_PER_UNIT = 20
 # The intervals of the sum in `iteration_bound`. Any number gives a true bound, and more give a lower one.
 INTERVALS = 256
 
 
-def _growth(n: int, theta: float, tau: float) -> float:
-    """The most that an update adds to a Psi of tau."""
-    return theta * (2 * tau + 2 * math.sqrt(2 * n * tau) + n) / (2 * (1 - theta))
+class Updates(NamedTuple):
+    """A row of updates of mu at one iterate."""
+
+    made: Array  # -1 until Psi is known.
+    mu: Array
+    Psi: Array
+    first_Psi: Array
+
+
+def _growth(n: int, theta: float, tau: float, least: float = 1.0, most: float = 1.0) -> float:
+    """The most that an update adds to a Psi of tau, if `psi'' >= least` and `psi' <= most t`: Lemmas 3.4 and 3.7."""
+    longest_v = math.sqrt(n) + math.sqrt(2 * tau / least)
+    return most * theta * longest_v**2 / (2 * (1 - theta))
 
 
 @pytree
@@ -52,12 +62,13 @@ class KernelMethod(PaperMethod):
                 step alpha along  A dx = 0,  A'dy + ds = 0,  s dx + x ds = -mu v psi'(v)
 
     Args:
-        kernel: Any scalar JAX function that is a kernel: see `jaxipm.kernels`. By default `trigonometric(1)`.
+        kernel: Scalar | None scalar JAX function that is a kernel: see `jaxipm.kernels`. By default `trigonometric(1)`.
         theta: The share by which mu falls: 0.95 by default, a large update. About `1/sqrt(n)` is a small update.
         tau: The Psi at which a point counts as centred: 3 by default.
-        step: How alpha is chosen. "search" minimises Psi along the direction. "boundary" takes 1, or 0.95 of the way
-            to the boundary if that is less, and halves it until Psi falls. "theory" is the step that the paper
-            analyses, `1/psi''(t)` where `-psi'(t) = 4 delta`; it needs hundreds to thousands of times more steps.
+        step: How alpha is chosen. "theory" is the step that the paper analyses, `1/psi''(t)` where
+            `-psi'(t) = 4 delta`. The other two are ours, and need far fewer steps. "search" minimises Psi along the
+            direction. "boundary" takes 1, or 0.95 of the way to the boundary if that is less, and halves it until Psi
+            falls.
 
     >>> import jaxipm
     >>> method = jaxipm.KernelMethod(kernel=lambda t: (t - 1 / t) ** 2 / 2)
@@ -65,9 +76,9 @@ class KernelMethod(PaperMethod):
     -8.00000
     """
 
-    kernel: Any = None
-    theta: Any = None
-    tau: Any = None
+    kernel: Scalar | None = None
+    theta: Number | None = None
+    tau: Number | None = None
     step: str = "search"
     feasible: ClassVar[bool] = True
 
@@ -78,42 +89,50 @@ class KernelMethod(PaperMethod):
         self._set(tau=TAU if self.tau is None else positive(self.tau, "tau"))
         self._set(kernel=trigonometric(1) if self.kernel is None else self.kernel)
         if not is_closed(self.kernel):
-            require_kernel(self.kernel)
+            require_kernel(self._psi)
+
+    @property
+    def _psi(self) -> Scalar:
+        assert self.kernel is not None
+        return self.kernel
+
+    def _length(self, ray: Ray) -> Array:
+        return RULES[self.step](ray)
 
     def prepared(self, dtype: np.dtype) -> "KernelMethod":
-        return self._with(kernel=hoisted(self.kernel, dtype, "kernel"))
+        return self._with(kernel=hoisted(self._psi, dtype, "kernel"))
 
     def walk(self, form: Form, at: Iterate, mu: Array | None, eps: Array) -> Walk:
-        n, barrier = form.n, Barrier(self.kernel, form)
+        n, barrier = form.n, Barrier(self._psi, form)
         theta, tau, mu = (jnp.asarray(each, n.dtype) for each in (self.theta, self.tau, 1 if mu is None else mu))
-        left, right = derivative(self.kernel)(jnp.array([0.5, 2], n.dtype))
+        left, right = derivative(self._psi)(jnp.array([0.5, 2], n.dtype))
         valid = following.is_share(theta) & (tau > 0) & (left < 0) & (right > 0)
 
         def updated(state: State, forced: Array | bool = False) -> tuple[State, Array]:
             """Lower mu while the iterate counts as centred, or once anyway if `forced`. Also the first Psi found."""
 
-            def wanted(loop: tuple[Array, Array, Array, Array]) -> Array:
-                k, mu, Psi, _ = loop
-                return (k < 0) | (valid & (Psi <= tau) & (n * mu > eps) & (k < MOST_UPDATES))
+            def wanted(so_far: Updates) -> Array:
+                due = valid & (so_far.Psi <= tau) & (n * so_far.mu > eps) & (so_far.made < MOST_UPDATES)
+                return (so_far.made < 0) | due
 
-            def update(loop: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-                k, mu, _, before = loop
-                mu = jnp.where((k >= 0) | forced, (1 - theta) * mu, mu)
+            def update(so_far: Updates) -> Updates:
+                mu = jnp.where((so_far.made >= 0) | forced, (1 - theta) * so_far.mu, so_far.mu)
                 Psi = barrier.Psi(form.v(state.at, mu))
-                return k + 1, mu, Psi, jnp.where(k < 0, Psi, before)
+                return Updates(so_far.made + 1, mu, Psi, jnp.where(so_far.made < 0, Psi, so_far.first_Psi))
 
-            k, mu, Psi, before = lax.while_loop(wanted, update, (jnp.full((), -1, np.int32), state.mu, tau, tau))
-            return state._replace(mu=mu, outer=state.outer + k + jnp.asarray(forced, np.int32), distance=Psi), before
+            last = lax.while_loop(wanted, update, Updates(jnp.full((), -1, np.int32), state.mu, tau, tau))
+            outer = state.outer + last.made + jnp.asarray(forced, np.int32)
+            return state._replace(mu=last.mu, outer=outer, distance=last.Psi), last.first_Psi
 
         def done(state: State) -> Array:
             return (state.distance <= tau) & (n * state.mu <= eps)
 
         def step(state: State) -> State:
             at, mu, v = state.at, state.mu, form.v(state.at, state.mu)
-            gradient = jnp.where(form.on, slope(self.kernel, v), 0)
+            gradient = jnp.where(form.on, slope(self._psi, v), 0)
             scale = jnp.max(abs(gradient))
             (d,) = form.newton(at, [Aim(-mu * v * (gradient / scale))])
-            a = RULES[self.step](Ray(barrier, at, mu, state.distance, gradient / scale, scale, d))
+            a = self._length(Ray(barrier, at, mu, state.distance, gradient / scale, scale, d))
             new, Psi = updated(state._replace(at=at.moved(a, d)))
             # A long step that gains nothing has met rounding. A default step's gain can itself be below it.
             gained = (Psi < state.distance) | (state.distance == jnp.inf) | (self.step == "theory")
@@ -131,12 +150,13 @@ class KernelMethod(PaperMethod):
         return 10 + math.sqrt(n / min(tau, 1))
 
     def iteration_bound(self, n: int, eps: float = 1e-6, mu: float = 1.0) -> int:
-        """A proved limit on the Newton steps, for n variables and a start with `Psi <= tau` at this mu.
+        """Our limit on the Newton steps, for n variables and a start with `Psi <= tau` at this mu.
 
-        The paper gives its order; this is the same argument with the constants kept. An update leaves Psi below some
-        Psi_0. A step lowers it by `f(Psi) = delta**2 / psi''(rho(2 delta))` or more, where `delta = sqrt(Psi / 2)`.
+        The paper gives only an order; this is its argument with the constants kept. An update leaves Psi below some
+        Psi_0. A step lowers it by `f(Psi) = delta**2 / psi''(rho(2 delta))` or more, where `delta**2 = c Psi / 2`
+        and c is a lower bound on psi''.
         So each of the `ceil(log(n mu / eps) / theta)` updates takes at most the integral of 1/f from tau to Psi_0,
-        rounded up. Raises ValueError for `step="boundary"`, and for a kernel that `kernels.check` finds fault with.
+        rounded up. Raises ValueError for `step="boundary"`, and for a kernel that is not eligible.
 
         >>> KernelMethod(theta=0.5).iteration_bound(10, eps=1e-4)
         5520
@@ -144,12 +164,25 @@ class KernelMethod(PaperMethod):
         following.bound_arguments(self, n, eps=eps, mu=mu)
         if self.step == "boundary":
             raise ValueError("no bound is proved for step='boundary'")
-        if faults := [name for name, holds in check(self.kernel)._asdict().items() if not holds]:
+        report = check(self._psi)
+        if not report.eligible:
+            faults = [name for name, holds in report._asdict().items() if not holds and name != "quadratic_growth"]
             raise ValueError(f"no bound is proved for this kernel, which lacks {', '.join(faults)}")
-        Psi = np.geomspace(self.tau, self.tau + _growth(n, self.theta, self.tau), INTERVALS + 1)
-        delta = jnp.sqrt(Psi[:-1] / 2)  # f rises, so the left ends give an upper sum.
-        steps = np.sum(np.diff(Psi) / np.asarray(_decrease(hoisted(self.kernel, delta.dtype, "kernel"), delta)))
-        return math.ceil(steps) * following.updates(n * mu, eps, self.theta)
+        theta, tau = following.known(self.theta, THETA), following.known(self.tau, TAU)
+        least, most = (1.0, 1.0) if report.quadratic_growth else _curvatures(self._psi)
+        Psi = np.geomspace(tau, tau + _growth(n, theta, tau, least, most), INTERVALS + 1)
+        delta = jnp.sqrt(least * Psi[:-1] / 2)  # f rises, so the left ends give an upper sum.
+        decrease = np.asarray(_decrease(hoisted(self._psi, delta.dtype, "kernel"), delta))
+        return math.ceil(np.sum(np.diff(Psi) / decrease)) * following.updates(n * mu, eps, theta)
+
+
+def _curvatures(psi: Scalar) -> tuple[float, float]:
+    """Bounds from below on psi'', and from above on psi'(t) / t, for all t.
+
+    For an eligible kernel the first falls and the second rises, to one limit. So each bounds the other.
+    """
+    t = jnp.asarray(GRID.max())
+    return float(derivative(psi)(t) / t), float(derivative(psi, 2)(t))
 
 
 @jax.jit

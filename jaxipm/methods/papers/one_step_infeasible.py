@@ -5,7 +5,7 @@ B. Kheirfam, "A full-Newton step infeasible interior-point method based on a new
 
 import dataclasses
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,9 +13,10 @@ from jax import Array
 
 from jaxipm.methods.papers import feasibility, following
 from jaxipm.methods.papers.any_lp import PaperMethod
+from jaxipm.methods.papers.feasibility import Infeasible, Theta
 from jaxipm.methods.papers.following import Row, State, Walk
 from jaxipm.methods.papers.standard import Aim, Form, Iterate, norm
-from jaxipm.problem.parameters import derivative, hoisted, table
+from jaxipm.problem.parameters import Number, Scalar, derivative, hoisted, table
 from jaxipm.problem.pytrees import pytree
 
 # Proved for delta after every update, if xi is large enough. An adaptive theta aims below it by more than rounding.
@@ -28,13 +29,9 @@ def _papers_transform(t: Array) -> Array:
     return jnp.sqrt(t) / (2 * (1 + jnp.sqrt(t)))
 
 
-def _papers_theta(n: Any) -> Any:
-    return 1 / (10 * math.sqrt(2) * n)
-
-
 @pytree
 @dataclasses.dataclass(frozen=True)
-class OneStepInfeasible(PaperMethod):
+class OneStepInfeasible(Infeasible, PaperMethod):
     """Kheirfam's infeasible method, whose one full step for each update comes from `f(x s / mu) = f(1)`.
 
     It starts at `x = s = xi`, `y = 0`, `mu = xi**2`, and keeps `delta = |1 - v**2|` at most 1/4, where
@@ -57,23 +54,30 @@ class OneStepInfeasible(PaperMethod):
     -8.00000
     """
 
-    theta: Any = None
-    xi: Any = None
-    transform: Any = None
-    feasible: ClassVar[bool] = False
+    theta: Theta = None
+    xi: Number | None = None
+    transform: Scalar | None = None
+    theta_factor: ClassVar[float] = 10 * math.sqrt(2)
 
     def __post_init__(self) -> None:
-        self._set(**feasibility.options(self.theta, self.xi))
+        self._check_options()
         values = None if self.transform is None else table(self.transform, NEIGHBOURHOOD, 2, "transform")
-        if values is not None and not (np.isfinite(values).all() and np.all(values[1] > 0)):
+        if values is None:
+            return
+        _, slopes = values
+        if not (np.isfinite(values).all() and np.all(slopes > 0)):
             raise ValueError(f"transform must be finite and have a positive derivative from {1 - TAU} to {1 + TAU}")
 
     def prepared(self, dtype: np.dtype) -> "OneStepInfeasible":
         return self if self.transform is None else self._with(transform=hoisted(self.transform, dtype, "transform"))
 
+    def _has_papers_direction(self) -> bool:
+        return self.transform is None
+
     def walk(self, form: Form, at: Iterate, mu: Array | None, eps: Array) -> Walk:
-        least, bounded = feasibility.least_theta(self.theta, _papers_theta(form.n))
-        f, f_prime = (derivative(_papers_transform if self.transform is None else self.transform, k) for k in (0, 1))
+        least, bounded = self._least_theta(form.n)
+        transform = _papers_transform if self.transform is None else self.transform
+        f, f_prime = derivative(transform, 0), derivative(transform, 1)
         mu = form.gap(at) / form.n if mu is None else mu
         one = jnp.ones_like(mu)
 
@@ -90,7 +94,7 @@ class OneStepInfeasible(PaperMethod):
             def near(at: Iterate, theta: Array) -> Array:
                 return delta(at, (1 - theta) * mu) <= TAU_AIM
 
-            adaptive = near if isinstance(self.theta, str) else None
+            adaptive = near if self._adapts else None
             at, theta = feasibility.full_step(form, state.at, lambda theta: Aim(mu * v * pv, theta), least, adaptive)
             mu = (1 - theta) * mu
             distance = delta(at, mu)
@@ -102,9 +106,6 @@ class OneStepInfeasible(PaperMethod):
         valid = following.is_share(least) & (f_prime(one) > 0)
         return Walk(following.first_state(at, mu, delta(at, mu), done(at, mu), valid), step)
 
-    def pace(self, n: int) -> float:
-        return feasibility.pace(self.theta, _papers_theta(n), n)
-
     def iteration_bound(self, n: int, eps: float = 1e-6, residual: float = 0.0) -> int:
         """The proved limit `ceil(K / theta)` on the Newton steps.
 
@@ -115,6 +116,6 @@ class OneStepInfeasible(PaperMethod):
         >>> OneStepInfeasible(xi=2).iteration_bound(4, eps=1e-6)
         939
         """
-        if self.transform is not None:
+        if not self._has_papers_direction():
             raise ValueError("no bound is proved for a transform other than the default")
-        return feasibility.main_iterations(self, _papers_theta, n, eps, residual)
+        return self._main_iterations(n, eps, residual)

@@ -6,7 +6,7 @@ A path-following method sees an LP only through `Form`, so the same code runs on
 import abc
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,11 @@ from jaxipm.linalg import newton
 from jaxipm.linalg.constants import epsilon
 from jaxipm.linalg.matrix import PlainMatrix
 
-# One round recovers what the boosted diagonal of the Gram matrix costs in accuracy.
+# One round recovers what the boosted diagonal of the Gram matrix costs in accuracy: see `test_path_invariants.py`.
 REFINEMENTS = 1
+
+Argument = TypeVar("Argument")
+Value = TypeVar("Value")
 
 
 class Iterate(NamedTuple):
@@ -90,13 +93,15 @@ class StandardForm(Form):
 
     def feasible(self, at: Iterate) -> Array:
         """Whether each residual vanishes to half the digits of the largest term in it."""
-        (rb, rc), size = self.residuals(at), self.A.map(jnp.abs)
+        rb, rc = self.residuals(at)
+        size = self.A.map(jnp.abs)
         terms = size.times(abs(at.x)), size.transposed_times(abs(at.y)) + at.s
         primal, dual = (epsilon(rb.dtype) ** 0.5 * jnp.max(each, initial=0) for each in terms)
         return jnp.all(abs(rb) <= primal) & jnp.all(abs(rc) <= dual)
 
     def newton(self, at: Iterate, aims: Sequence[Aim]) -> list[Iterate]:
-        D, E, (rb, rc) = at.s / at.x, jnp.zeros_like(self.b), self.residuals(at)
+        D, E = at.s / at.x, jnp.zeros_like(self.b)
+        rb, rc = self.residuals(at)
         solve = newton.refined(self.A.factor(D, E), self.A, D, E, REFINEMENTS)
 
         def direction(aim: Aim) -> Iterate:
@@ -107,7 +112,7 @@ class StandardForm(Form):
         return together(direction, aims)
 
 
-def together(function: Callable[[Any], Any], arguments: Sequence[Any]) -> list[Any]:
+def together(function: Callable[[Argument], Value], arguments: Sequence[Argument]) -> list[Value]:
     """`[function(each) for each in arguments]`, compiled once: as one solve with several right-hand sides."""
     if len(arguments) == 1:
         return [function(arguments[0])]

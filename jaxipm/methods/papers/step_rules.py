@@ -16,7 +16,7 @@ from jaxipm.methods.papers.following import bisect
 from jaxipm.methods.papers.standard import Form, Iterate, norm
 from jaxipm.problem.parameters import Scalar, derivative
 
-# The share of the way to the boundary that the rule "boundary" goes at most.
+# The share of the way to the boundary that the rule "boundary" goes at most, as in `benchmarks/kernel_experiment.py`.
 REACH = 0.95
 
 
@@ -54,8 +54,9 @@ class Ray(NamedTuple):
 
     def falls(self, a: Array) -> Array:
         """Whether Psi is still falling at a. This needs psi' alone, and so no quadrature."""
-        (x, _, s), (dx, _, ds), v = self.at.moved(a, self.d), self.d, self.v(a)
-        return (jnp.sum(slope(self.barrier.psi, v) * v * (dx / x + ds / s)) < 0) & jnp.all(jnp.minimum(x, s) > 0)
+        at, v = self.at.moved(a, self.d), self.v(a)
+        rate = jnp.sum(slope(self.barrier.psi, v) * v * (self.d.x / at.x + self.d.s / at.s))
+        return (rate < 0) & jnp.all(jnp.minimum(at.x, at.s) > 0)
 
     def blocking(self) -> Array:
         """One over the step to the boundary."""
@@ -82,7 +83,7 @@ def theory(ray: Ray) -> Array:
 
 
 def search(ray: Ray) -> Array:
-    """The minimiser of Psi, by bisection on its slope. Psi is convex along the ray if B is positive and falling."""
+    """The minimiser of Psi, by bisection on its slope. Psi is convex along the ray for an eligible kernel."""
     blocking = ray.blocking()
 
     def stretched(u: Array) -> Array:
