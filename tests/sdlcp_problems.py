@@ -138,3 +138,27 @@ def assert_solves(M, Q, result, tol=1e-8):
         assert np.all(values[..., 0] >= -4 * np.finfo(result.X.dtype).eps * values[..., -1])
     assert np.all(np.linalg.norm(apply(M, X) + Q - Y, axis=(-2, -1)) <= tol * np.linalg.norm(Q, axis=(-2, -1)))
     assert np.all((X * Y).sum((-2, -1)) <= tol * (1 + abs(Q * X).sum((-2, -1))))
+
+
+def read_sdpa(path):
+    """c and F of a file in SDPA's sparse format: the least c'x with `sum(x[k] F[k + 1]) - F[0] >= 0`."""
+    lines = [line.split() for line in path.read_text().splitlines() if line.strip()]
+    starts = np.cumsum([0, *(abs(int(size)) for size in lines[2])])
+    c = np.array(lines[3], float)
+    F = np.zeros((len(c) + 1, starts[-1], starts[-1]))
+    for k, block, i, j, value in lines[4:]:
+        i, j = (starts[int(block) - 1] + int(index) - 1 for index in (i, j))
+        F[int(k), i, j] = F[int(k), j, i] = float(value)
+    return c, F
+
+
+def assert_proves(M, Q, Z, slack=1e-11):
+    """The documented meaning of a certificate."""
+    M, Q, Z = (np.asarray(A, float) for A in (M, Q, Z))
+    value = -(Q * Z).sum((-2, -1))
+    assert np.all(value > 0)
+    np.testing.assert_allclose(np.trace(Z, axis1=-2, axis2=-1), 1, rtol=slack)
+    assert np.all(np.linalg.eigvalsh(Z)[..., 0] >= -slack)
+    # The solver's units are powers of two, each within a factor of sqrt(2) of these.
+    units = abs(M).max((-2, -1)).clip(1e-300) / abs(Q).max((-2, -1))
+    assert np.all(np.linalg.eigvalsh(apply(M.swapaxes(-2, -1), Z))[..., -1] <= 2 * slack * value * units)

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxipm
 from jaxipm import Status
+from jaxipm.backend import strategies
 from jaxipm.semidefinite import scaling, symmetric, tiles
 from tests import sdlcp_problems as problems
 from tests.sdlcp_problems import apply, assert_solves, batch, function_of, solve, solve_each
@@ -156,7 +157,12 @@ def test_a_problem_without_a_solution_is_not_optimal_and_spoils_no_other(tol):
     clean, bad = solve_each(M, Q, tol=tol), np.arange(6) * 7
     M[bad], Q[bad] = zip(*without_solution(tol), strict=True)
     result = solve_each(M, Q, tol=tol)
-    assert np.isin(result.status[bad], (Status.NUMERICAL_ERROR, Status.ITERATION_LIMIT)).all()
+    infeasible, undecided = Status.INFEASIBLE, Status.NUMERICAL_ERROR
+    # The fourth is infeasible, but comes as near to feasible as one likes. The fifth is not attained.
+    assert_array_equal(result.status[bad], [infeasible, infeasible, infeasible, undecided, undecided, infeasible])
+    proved = result.status == infeasible
+    problems.assert_proves(M[proved], Q[proved], result.certificate[proved])
+    assert np.isnan(result.X[proved]).all() and not result.certificate[~proved].any()
     assert "may have no solution" in result.message
     for name in ("X", "Y", "nit", "status"):
         assert_array_equal(np.delete(getattr(result, name), bad, 0), np.delete(getattr(clean, name), bad, 0))
@@ -170,12 +176,13 @@ def test_an_unattained_optimum_is_not_optimal_in_any_basis(dtype):
         T = np.array([problems.matrix_of(lambda X, u=u: u @ X @ u.T, 4) for u in U])
         moved = T.swapaxes(1, 2) @ M @ T, U.swapaxes(1, 2) @ Q @ U
         result = solve_each(*(a.astype(dtype) for a in moved), tol=1e-8 if dtype == np.float64 else 1e-5)
-        assert not result.success.any()
+        assert np.all(result.status == Status.NUMERICAL_ERROR)
 
 
 def test_smoothing_without_a_central_point_is_not_optimal():
     result = solve_each(copies(np.zeros((N, N))), copies(np.diag([1.0, 1, 1, 0])), smoothing=0.1)
-    assert not result.success.any()
+    assert np.all(result.status == Status.NUMERICAL_ERROR)
+    assert "need some X > 0 with L(X) + Q > 0, and none was found" in result.message
 
 
 @pytest.mark.slow
@@ -244,7 +251,7 @@ def test_both_algebras_solve_the_newton_system(n):
 def test_the_accelerator_strategy_gives_the_same_answers(method, monkeypatch):
     M, Q, _, _ = batch(0, 3, 4)
     M[5], Q[5] = 0, -np.eye(3)
-    monkeypatch.setattr(jaxipm.driver.strategies, "CPU", jaxipm.driver.strategies.ACCELERATOR)
+    monkeypatch.setattr(strategies, "CPU", strategies.ACCELERATOR)
     jax.clear_caches()
     result = solve_each(M, Q, method)
     jax.clear_caches()

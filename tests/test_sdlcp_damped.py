@@ -70,6 +70,7 @@ def test_theorems_hold_at_every_step(theta, tau, step):
         result = jax.tree.map(lambda a, family=family: a[family], results)
         rows, mu, k, updates = result.history, np.trace(X @ Y) / n, 0, 0
         total = most * math.ceil(math.log(n * mu / eps) / theta)
+        bound = DampedNesterovTodd(theta, tau, step).iteration_bound(n, eps, mu)
         while n * mu >= eps:
             before, mu, updates, first = proximity(X, Y, mu), (1 - theta) * mu, updates + 1, k
             delta = proximity(X, Y, mu)
@@ -90,8 +91,31 @@ def test_theorems_hold_at_every_step(theta, tau, step):
                 delta, k = new, k + 1
             assert k - first <= most  # Lemma 10.
         assert (result.nit, result.outer) == (k, updates)
-        assert k <= total  # Theorem 11.
+        assert k <= total == bound  # Theorem 11.
         assert result.gap <= mu * (tau + (tau**2 + n) ** 0.5) ** 2
+
+
+@pytest.mark.parametrize("step", ["theory", "long"])
+def test_a_full_step_converges_quadratically(step):
+    """Theorem 8. The steps that end a smoothed solve are full ones."""
+    problem = batch(0, 6, 1, centred=True)
+    options = dict(start=problem[2:], tol=1e-10, smoothing=0.05, history=True)
+    results = solve_each(*problem[:2], DampedNesterovTodd(0.5, 1.0, step), **options)
+    assert results.success.all()
+    furthest = 0
+    for nit, X, Y, mu, *_, alpha, _ in zip(results.nit, *results.history, strict=True):
+        before, after = (np.array([proximity(X[k - lag], Y[k - lag], mu[k]) for k in range(1, nit)]) for lag in (1, 0))
+        full = (alpha[1:nit] == 1) & (before**2 < 1 / 2)
+        assert full.sum() >= 2
+        furthest = max(furthest, before[full].max())
+        assert np.all(after[full] <= np.sqrt(2 * before[full] ** 4 / (1 - 4 * before[full] ** 4)) + 1e-13)
+    assert furthest > 0.05
+
+
+@pytest.mark.parametrize(("arguments", "name"), [((0,), "n"), ((2.5,), "n"), ((2, 0), "eps"), ((2, 1e-6, -1), "mu")])
+def test_wrong_arguments_of_the_bound(arguments, name):
+    with pytest.raises(ValueError, match=f"^{name} must"):
+        DampedNesterovTodd().iteration_bound(*arguments)
 
 
 @pytest.mark.parametrize(
@@ -147,5 +171,6 @@ def test_it_finds_its_own_start(step, dtype, tol):
     result = solve_each(M, Q, DampedNesterovTodd(step=step), tol=tol)
     assert result.X.dtype == dtype
     assert_array_equal(result.success, np.arange(16) != 3)
+    assert result.status[3] == Status.INFEASIBLE
     assert_array_equal(result.outer > 0, result.success)
     assert_solves(*jax.tree.map(lambda a: np.delete(a, 3, 0), (M, Q, result)), tol=tol)

@@ -81,7 +81,7 @@ def test_unsolved_problems_pass_back_zeros_and_spoil_no_other():
     Qs = np.array([Q, -np.eye(3), Q, Q * np.nan, Q, np.triu(Q)])
     gradients, status = jax.jit(jax.grad(total, (0, 1, 2), has_aux=True))(As, Qs, 1.0)
     assert status[0] == Status.OPTIMAL
-    assert status[1] in (Status.NUMERICAL_ERROR, Status.ITERATION_LIMIT)
+    assert status[1] == Status.INFEASIBLE
     assert_array_equal(status[2:], Status.INVALID_INPUT)
     expected = jax.grad(loss, (0, 1, 2))(A, Q, 0.2)
     for found, alone in zip(gradients[:2], expected, strict=False):

@@ -69,7 +69,6 @@ def test_invalid_values_give_a_status_and_name_the_cause(L, Q, words):
         ("method", DampedNesterovTodd),
         ("start", I3),
         ("start", (I3, np.eye(2))),
-        ("start", (np.ones((2, 3, 3)), np.ones((4, 3, 3)))),
         ("tol", 0),
         ("tol", [1e-6, 1e-6]),
         ("max_iter", -1),
@@ -85,6 +84,11 @@ def test_wrong_arguments_are_named(name, value, traced):
 
     with pytest.raises((ValueError, TypeError), match=rf"^{name}\b"):
         jax.eval_shape(call) if traced else call()
+
+
+def test_batch_axes_that_do_not_broadcast_are_named():
+    with pytest.raises(ValueError, match=r"Q has \(2,\), start\[1\] has \(4,\)"):
+        solve_sdlcp(same, np.ones((2, 3, 3)), start=(I3, np.ones((4, 3, 3))))
 
 
 def test_refusal_comes_before_l_is_called():

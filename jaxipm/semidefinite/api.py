@@ -2,31 +2,48 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxipm.backend.batch import with_axes
+from jaxipm.problem.parameters import Numbers
 from jaxipm.problem.status import Status
 from jaxipm.semidefinite import damped, operator, stages
 from jaxipm.semidefinite.derivatives import attach
-from jaxipm.semidefinite.prepare import Arguments, prepare
+from jaxipm.semidefinite.prepare import Arguments, SDLCPMethod, prepare
 from jaxipm.semidefinite.problem import Cause, History, Problem, first_cause, power_of_two
-from jaxipm.semidefinite.result import SDLCPResult
+from jaxipm.semidefinite.result import SDLCPResult, Shortfall
+
+
+class Data(NamedTuple):
+    """What a solution is differentiable in, in the problem's own units."""
+
+    M: Array
+    Q: Array
+    mu: Array
+
+
+class Units(NamedTuple):
+    """The caller's X and Y where the solver's are 1."""
+
+    X: Array
+    Y: Array
 
 
 def solve_sdlcp(
     L: Callable[[Array], Array],
-    Q: Any,
-    method: Any = None,
+    Q: Numbers,
+    method: SDLCPMethod | None = None,
     *,
-    start: tuple[Any, Any] | None = None,
-    tol: Any = None,
+    start: tuple[Numbers, Numbers] | None = None,
+    tol: ArrayLike | None = None,
     max_iter: int | None = None,
-    smoothing: Any = 0.0,
+    smoothing: ArrayLike = 0.0,
     history: bool = False,
 ) -> SDLCPResult:
     """Find positive semidefinite X and Y with `Y = L(X) + Q` and `XY = 0`, for a monotone L.
@@ -55,7 +72,8 @@ def solve_sdlcp(
     rows, given = prepare(L, Q, method, start, tol, max_iter, smoothing, history)
     # Three programs, so that differentiating outside jit does not compile the solver again.
     data, inputs, units = _in_own_units(given)
-    return _present(data, units, stages.solve(inputs, inputs.cause.ndim, rows), inputs.max_iter, inputs.method is None)
+    outcome = stages.solve(inputs, inputs.cause.ndim, rows)
+    return _present(data, units, outcome, inputs.problem.tol, inputs.method is None)
 
 
 def _symmetric(A: Array) -> Array:
@@ -69,20 +87,22 @@ def _times(A: Array, factor: Array) -> Array:
 
 def _cause(given: Arguments, faults_of_L: dict[Cause, Array]) -> Array:
     """The first of the faults that show without a factorisation."""
-    usable = (given.tol > 0) & (given.tol < jnp.inf) & (True if given.method is None else damped.in_range(given.method))
-    faults = {
+    usable = (given.tol > 0) & (given.tol < jnp.inf) & (given.mu >= 0) & (given.mu < jnp.inf)
+    if given.method is not None:
+        usable &= damped.in_range(given.method)
+    faults: dict[Cause, Array] = {
         Cause.Q_NOT_FINITE: ~jnp.isfinite(given.Q).all((-2, -1)),
         Cause.Q_NOT_SYMMETRIC: operator.lopsided(given.Q),
         **faults_of_L,
-        Cause.OPTION: ~(usable & (given.mu >= 0) & (given.mu < jnp.inf)),
+        Cause.OPTION: jnp.logical_not(usable),
     }
     if given.start is not None:
-        faults[Cause.START_NOT_SYMMETRIC] = operator.lopsided(given.start[0]) | operator.lopsided(given.start[1])
+        faults[Cause.START_NOT_SYMMETRIC] = jnp.logical_or(*map(operator.lopsided, given.start))
     return first_cause(jnp.int32(0), faults)
 
 
 @jax.jit
-def _in_own_units(given: Arguments) -> tuple[tuple[Array, Array, Array], stages.Inputs, tuple[Array, Array]]:
+def _in_own_units(given: Arguments) -> tuple[Data, stages.Inputs, Units]:
     """M, Q and mu with their derivatives, the solver's inputs without any, and the units of X and Y."""
     axes = max(given.mu.ndim, *(A.ndim - 2 for A in (given.Q, *(given.start or ()))))
     Q, start = jax.tree.map(lambda A: with_axes(A, 2, axes), (given.Q, given.start))
@@ -93,39 +113,66 @@ def _in_own_units(given: Arguments) -> tuple[tuple[Array, Array, Array], stages.
 
     # Units in which the largest entries of M and Q are about 1. Invalid data keeps its own.
     unit_M = power_of_two(jnp.nan_to_num(largest, posinf=0))
-    size = jnp.maximum(abs(fixed.Q).max((-2, -1)), jnp.sqrt(fixed.mu) * jnp.sqrt(unit_M))
+    size = jnp.maximum(jnp.abs(fixed.Q).max((-2, -1)), jnp.sqrt(fixed.mu) * jnp.sqrt(unit_M))
     unit_Y = power_of_two(jnp.nan_to_num(size, posinf=0))
     unit_X = unit_Y / unit_M
-    M, Q, mu = with_axes(M * (1 / unit_M), 2, axes), _times(_symmetric(Q), 1 / unit_Y), mu / unit_X / unit_Y
+    M = with_axes(M * (1 / unit_M), 2, axes)
+    Q = _times(_symmetric(Q), 1 / unit_Y)
+    mu = mu / unit_X / unit_Y
     if start is not None:
-        start = _times(_symmetric(start[0]), 1 / unit_X), _times(_symmetric(start[1]), 1 / unit_Y)
+        X0, Y0 = map(_symmetric, start)
+        start = _times(X0, 1 / unit_X), _times(Y0, 1 / unit_Y)
 
     tol, max_iter, method = jax.tree.map(lambda a: with_axes(a, 0, axes), (given.tol, given.max_iter, given.method))
     inputs = stages.Inputs(Problem(M, Q, mu, tol, unit_X * unit_Y), start, method, max_iter, cause)
-    return (M, Q, mu), lax.stop_gradient(inputs), (unit_X, unit_Y)
+    return Data(M, Q, mu), lax.stop_gradient(inputs), Units(unit_X, unit_Y)
+
+
+def _where(condition: Array, A: Array, otherwise: float) -> Array:
+    """A for the problems where the condition holds."""
+    return jnp.where(condition[..., None, None], A, otherwise)
 
 
 @functools.partial(jax.jit, static_argnums=4)
-def _present(
-    data: tuple[Array, Array, Array],
-    units: tuple[Array, Array],
-    outcome: stages.Outcome,
-    max_iter: Array,
-    default: bool,
-) -> SDLCPResult:
+def _present(data: Data, units: Units, outcome: stages.Outcome, tol: Array, default: bool) -> SDLCPResult:
     """The outcome in the caller's units, with its status and derivatives."""
-    answer, valid, (unit_X, unit_Y) = outcome.answer, outcome.cause == 0, units
-    X, Y = attach(*data, answer.X, answer.Y, answer.solved & valid)
-    X, Y = (jnp.where(valid[..., None, None], _times(A, unit), jnp.nan) for A, unit in ((X, unit_X), (Y, unit_Y)))
-    gap = (X * Y).sum((-2, -1))
+    answer = outcome.answer
+    solved, infeasible = (answer.status == each.value for each in (Status.OPTIMAL, Status.INFEASIBLE))
+    has_point = solved | (answer.status < 0)
+    X, Y = attach(*data, answer.X, answer.Y, solved)
+    X = _where(has_point, _times(X, units.X), np.nan)
+    Y = _where(has_point, _times(Y, units.Y), np.nan)
+
     # The data's units can lie so far apart that the solution overflows in the caller's.
-    solved = answer.solved & jnp.isfinite(X).all((-2, -1)) & jnp.isfinite(Y).all((-2, -1))
-    status = jnp.where(outcome.nit >= max_iter, np.int32(Status.ITERATION_LIMIT), np.int32(Status.NUMERICAL_ERROR))
-    status = jnp.where(valid, jnp.where(solved, np.int32(Status.OPTIMAL), status), np.int32(Status.INVALID_INPUT))
+    overflowed = solved & ~(jnp.isfinite(X) & jnp.isfinite(Y)).all((-2, -1))
+    undecided = jnp.where(outcome.exhausted > 0, np.int32(Status.ITERATION_LIMIT), np.int32(Status.NUMERICAL_ERROR))
+    status = jnp.where(answer.status < 0, undecided, answer.status)
+    status = jnp.where(overflowed, np.int32(Status.NUMERICAL_ERROR), status)
+
+    needs_interior = (data.mu > 0) | (not default)
+    reasons = {
+        Shortfall.OVERFLOW: overflowed,
+        Shortfall.ACCURACY: answer.exists,
+        Shortfall.NO_INTERIOR: jnp.broadcast_to(needs_interior, status.shape),
+        Shortfall.NOT_AT_REST: answer.error <= 1,
+    }
+    shortfall = jnp.select(list(reasons.values()), list(map(np.int32, reasons)), np.int32(Shortfall.UNKNOWN))
 
     history = outcome.history
     if history is not None:
-        one, both = jnp.ones_like(unit_X), unit_X * unit_Y
-        history = jax.tree.map(_times, history, History(unit_X, unit_Y, both, both, unit_Y, one, one))
-    outer = outcome.nit if default else answer.outer
-    return SDLCPResult(X, Y, gap, status, outcome.nit, outer, history, outcome.cause)
+        one, both = jnp.ones_like(units.X), units.X * units.Y
+        scales = History(X=units.X, Y=units.Y, mu=both, gap=both, residual=units.Y, step=one, proximity=one)
+        history = jax.tree.map(_times, history, scales)
+    return SDLCPResult(
+        X=X,
+        Y=Y,
+        gap=(X * Y).sum((-2, -1)),
+        status=status,
+        nit=outcome.nit,
+        outer=outcome.nit if default else answer.outer,
+        history=history,
+        _cause=answer.cause,
+        certificate=_where(infeasible, answer.X, 0),
+        _accuracy=answer.error * tol,
+        _shortfall=shortfall,
+    )

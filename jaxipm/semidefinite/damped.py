@@ -9,18 +9,20 @@ linear complementarity problem". From a strictly feasible start with delta <= ta
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from jaxipm.api.options import number
-from jaxipm.backend.tracing import is_traced
 from jaxipm.methods.base import Hooks
+from jaxipm.methods.papers.following import bound_arguments, updates
+from jaxipm.problem.parameters import checked
 from jaxipm.problem.pytrees import pytree, words_and_functions
 from jaxipm.problem.status import RUNNING, Status
-from jaxipm.semidefinite.problem import Answer, Cause, Problem, rounding
+from jaxipm.semidefinite.problem import Answer, Cause, Problem, judged, rounding
 from jaxipm.semidefinite.scaling import Pair, newton, scaled
 from jaxipm.semidefinite.symmetric import norm, product, symmetric
 
@@ -46,20 +48,30 @@ class DampedNesterovTodd:
     DampedNesterovTodd(theta=0.9, tau=1.0, step='long')
     """
 
-    theta: Any = 0.5
-    tau: Any = 1.0
+    theta: ArrayLike = 0.5
+    tau: ArrayLike = 1.0
     step: str = "theory"
     _static = words_and_functions
 
     def __post_init__(self) -> None:
         if not isinstance(self.step, str) or self.step not in STEPS:
             raise ValueError(f"step must be 'theory' or 'long', got {self.step!r}")
-        for name, low, high in (("theta", LEAST_THETA, 1), ("tau", 1, np.inf)):
-            value = number(getattr(self, name), name)
-            if value.ndim:
-                raise ValueError(f"{name} must be one number, but has shape {value.shape}")
-            if not is_traced(value) and not low <= float(value) < high:
-                raise ValueError(f"{name} must lie in [{low:g}, {high:g}), got {float(value):g}")
+        checked(self.theta, "theta", f"at least {LEAST_THETA:g} and below 1", lambda theta: LEAST_THETA <= theta < 1)
+        checked(self.tau, "tau", "finite and at least 1", lambda tau: tau >= 1)
+
+    def iteration_bound(self, n: int, eps: float = 1e-6, mu: float = 1.0) -> int:
+        """Theorem 11's limit on the Newton steps, for order n and a given start with `trace(XY) = n mu`.
+
+        Each of the `ceil(log(n mu / eps) / theta)` updates takes at most
+        `ceil(6 theta (n theta + 4 tau sqrt(n) + 4 tau**2) / (5 (1 - theta)))` steps (Lemma 10), under either rule.
+
+        >>> DampedNesterovTodd().iteration_bound(2, eps=1e-6)
+        390
+        """
+        bound_arguments(self, n, eps=eps, mu=mu)
+        theta, tau = float(np.asarray(self.theta)), float(np.asarray(self.tau))
+        steps = 6 * theta * (n * theta + 4 * tau * math.sqrt(n) + 4 * tau**2) / (5 * (1 - theta))
+        return math.ceil(steps) * updates(n * mu, eps, theta)
 
 
 class State(NamedTuple):
@@ -71,9 +83,15 @@ class State(NamedTuple):
     status: Array
 
 
+class Level(NamedTuple):
+    mu: Array
+    outer: Array
+
+
 def in_range(method: DampedNesterovTodd) -> Array:
     """The constructor's checks, for parameters that were traced."""
-    return (method.theta >= LEAST_THETA) & (method.theta < 1) & (method.tau >= 1) & (method.tau < jnp.inf)
+    theta, tau = jnp.asarray(method.theta), jnp.asarray(method.tau)
+    return (theta >= LEAST_THETA) & (theta < 1) & (tau >= 1) & (tau < jnp.inf)
 
 
 def _feasible(p: Problem, pair: Pair) -> Array:
@@ -93,7 +111,8 @@ def hooks(method: DampedNesterovTodd, p: Problem, start: Pair, absolute: bool) -
     With smoothing, mu stops there instead, and the steps go on until the iterate is the central point.
     """
     # A traced theta that is out of range is reported elsewhere, but must not make `update` loop for ever.
-    n, theta, tau = len(start.v), jnp.where(in_range(method), method.theta, 1), method.tau
+    theta = jnp.where(in_range(method), method.theta, 1)
+    n, tau = len(start.v), method.tau
 
     def error(pair: Pair) -> Array:
         return p.error(p.errors(pair, p.residual(pair)))
@@ -106,11 +125,14 @@ def hooks(method: DampedNesterovTodd, p: Problem, start: Pair, absolute: bool) -
             reached = (n * mu * p.gap_unit < p.tol) & (pair.proximity(mu) < tau) if absolute else accurate
             return jnp.where(p.mu > 0, accurate, reached)
 
-        def due(state: tuple[Array, Array]) -> Array:
-            mu, outer = state
-            return ((pair.proximity(mu) < tau) | (outer == 0)) & ~finished(mu) & (mu != p.mu) & (mu > 0)
+        def due(now: Level) -> Array:
+            centred = (pair.proximity(now.mu) < tau) | (now.outer == 0)
+            return centred & ~finished(now.mu) & (now.mu != p.mu) & (now.mu > 0)
 
-        lowered, outer = lax.while_loop(due, lambda s: (jnp.maximum((1 - theta) * s[0], p.mu), s[1] + 1), (mu, outer))
+        def lower(now: Level) -> Level:
+            return Level(jnp.maximum((1 - theta) * now.mu, p.mu), now.outer + 1)
+
+        lowered, outer = lax.while_loop(due, lower, Level(mu, outer))
         status = jnp.where(finished(lowered), np.int32(Status.OPTIMAL), np.int32(RUNNING))
         return State(pair, jnp.where(jnp.isfinite(pair.gap), lowered, jnp.nan), mu, step, outer, status)
 
@@ -129,7 +151,8 @@ def hooks(method: DampedNesterovTodd, p: Problem, start: Pair, absolute: bool) -
 
     def finish(state: State) -> Answer:
         solved = (state.status == Status.OPTIMAL.value) & _feasible(p, state.pair)
-        return Answer(state.pair.X, state.pair.Y, solved, error(state.pair), state.outer)
+        # The start is strictly feasible, so a solution exists.
+        return judged(state.pair, solved, error(state.pair), exists=jnp.ones_like(solved))._replace(outer=state.outer)
 
     first = update(start, start.gap / n, jnp.zeros_like(p.tol), jnp.zeros((), np.int32))
     return Hooks(first, step, lambda state: p.record(state.pair, state.aimed, state.step), finish)

@@ -9,7 +9,7 @@ solution that is unique, strictly complementary and nondegenerate.
 """
 
 import functools
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,8 @@ from jaxipm.linalg.matrix import dot
 from jaxipm.semidefinite import dense
 from jaxipm.semidefinite.stages import cost
 from jaxipm.semidefinite.symmetric import identity, smat, svec
+
+Matrices: TypeAlias = tuple[Array, Array]
 
 
 def _svec(A: Array) -> Array:
@@ -48,16 +50,19 @@ def attach(M: Array, Q: Array, mu: Array, X: Array, Y: Array, solved: Array) -> 
 
 
 @attach.defjvp
-def _attach_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
-    M, solved, (dM, dQ, dmu) = primals[0], primals[-1], tangents[:3]
-    solution, axes, n = attach(*primals), solved.ndim, dQ.shape[-1]
+def _attach_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Matrices, Matrices]:
+    M, *_, solved = primals
+    dM, dQ, dmu, *_ = tangents
+    X, Y = solution = attach(*primals)
+    axes, n = solved.ndim, dQ.shape[-1]
     eye = lax.expand_dims(jnp.eye(n, dtype=M.dtype), range(axes))
 
     def if_solved(A: Array, otherwise: Array | int = 0) -> Array:
         return jnp.where(solved[..., None, None], A, otherwise)
 
     # For an unsolved problem the system is the identity, and zeros go in and come out.
-    M, X, Y = jnp.where(jnp.isfinite(M), M, 0), if_solved(solution[0]), if_solved(solution[1], eye)
+    M = jnp.where(jnp.isfinite(M), M, 0)
+    X, Y = if_solved(X), if_solved(Y, eye)
     size = cost(n)
     factors = over_batch(Plan(_factor, size._replace(kept=size.order**2)), lax.stop_gradient((M, X, Y)), axes)
 

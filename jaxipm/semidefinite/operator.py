@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +10,7 @@ from jax import Array, lax
 
 from jaxipm.linalg.constants import epsilon
 from jaxipm.linalg.matrix import dot
+from jaxipm.problem.arrays import AnyArray
 from jaxipm.semidefinite.problem import Cause
 from jaxipm.semidefinite.symmetric import coordinates, dimension, smat, svec
 
@@ -34,7 +34,7 @@ def _arguments(n: int, dtype: np.dtype) -> Array:
     return jnp.concatenate([jnp.maximum(corners, corners.swapaxes(1, 2)), probes])
 
 
-def sample(L: Callable[[Array], Any], n: int, dtype: np.dtype) -> Array:
+def sample(L: Callable[[Array], Array], n: int, dtype: np.dtype) -> Array:
     """The values of L on a basis and on the probes, `(n(n + 1)/2 + 3, n, n)`."""
     if not callable(L):
         raise TypeError(f"L must be a function of a symmetric matrix, such as jaxipm.operators.lyapunov(A), got {L!r}")
@@ -55,8 +55,9 @@ def sample(L: Callable[[Array], Any], n: int, dtype: np.dtype) -> Array:
         return jax.vmap(checked)(_arguments(n, dtype))
 
 
-def lopsided(A: Array, size: Array | None = None) -> Array:
+def lopsided(A: AnyArray, size: Array | None = None) -> Array:
     """Whether a matrix differs from its transpose in the first half of the digits of `size`, or of its own entries."""
+    A = jnp.asarray(A)
     size = abs(A).max((-2, -1)) if size is None else size
     return abs(A - A.swapaxes(-2, -1)).max((-2, -1)) > epsilon(A.dtype) ** 0.5 * size
 

@@ -2,13 +2,13 @@
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxipm.backend.fusion import apart
 from jaxipm.backend.lanes import CHUNK, add, block, loop, terms
@@ -29,10 +29,10 @@ def coordinates(n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return rows, columns, np.where(rows == columns, 1, math.sqrt(2))
 
 
-def constant(values: Any, like: Array, core: int) -> Array:
+def constant(values: ArrayLike | Sequence[float], like: Array, core: int) -> Array:
     """`values` in the precision of `like`, with an axis of size 1 for each that `like` has after its first `core`."""
-    values = jnp.asarray(values, like.dtype)
-    return values.reshape(values.shape + (1,) * (like.ndim - core))
+    array = jnp.asarray(values, like.dtype)
+    return array.reshape(array.shape + (1,) * (like.ndim - core))
 
 
 def identity(like: Array) -> Array:
@@ -40,7 +40,7 @@ def identity(like: Array) -> Array:
     return constant(jnp.eye(len(like)), like, 2)
 
 
-def take(array: Array, index: Any) -> Array:
+def take(array: Array, index: ArrayLike) -> Array:
     """The rows of `array` at these positions."""
     return jnp.asarray(array).at[jnp.asarray(index, np.uint32)].get(mode="promise_in_bounds")
 
@@ -92,7 +92,7 @@ def small_product(A: Array, B: Array) -> Array:
 def _tile_product(A: Array, B: Array) -> Array:
     chunk = divisor(len(B), CHUNK)
 
-    def part(k: Any) -> Array:
+    def part(k: Array | int) -> Array:
         return small_product(block(A, [0, k], [len(A), chunk]), block(B, [k], [chunk]))
 
     if chunk == len(B):

@@ -1,6 +1,6 @@
 """Factorisations for a tile of small matrices `(n, n, lanes)`, from elementwise operations, slices and loops alone."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,12 +25,29 @@ from jaxipm.semidefinite.symmetric import (
     transposed,
 )
 
+# `benchmarks/semidefinite.py` would show a change in these.
 # The longest side of a block of the LU factors: every n(n + 1)/2 from 10 to 55 has a divisor from 5 to this.
 BLOCK = 7
 # Jacobi's method converges quadratically, and needs about six sweeps at these orders.
 MOST_SWEEPS = 15
 # A sweep that meets no larger squared cosine leaves cosines of about this size, which is ample for a Newton step.
 LAST_SWEEP = 1e-8
+
+
+class Factors(NamedTuple):
+    """The blocks of L and U in one matrix, and the inverses of the diagonal blocks of each, one under another."""
+
+    blocks: Array
+    lower: Array
+    upper: Array
+
+
+class Sweeps(NamedTuple):
+    """Where Jacobi's method stands."""
+
+    done: Array
+    columns: Array
+    active: Array
 
 
 def _index(A: Array, axis: int) -> Array:
@@ -40,16 +57,18 @@ def _index(A: Array, axis: int) -> Array:
 def _eliminate(A: Array, pivots: int) -> Array:
     """Gaussian elimination without pivoting: the result is L + D + U, where A = (D + L) D^-1 (D + U)."""
 
-    def pivot_lines(A: Array, k: Any) -> tuple[Array, Array]:
+    def pivot_lines(A: Array, k: Array) -> tuple[Array, Array]:
         column, row = block(A, [0, k], [len(A), 1]), block(A, [k], [1])
         multipliers = column / block(column, [k], [1])
         return jnp.where(_index(column, 0) > k, multipliers, 0), jnp.where(_index(row, 1) > k, row, 0)
 
-    def step(k: Any, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        A = state[0] - state[1] * state[2]
+    def step(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        A, multipliers, row = state
+        A = A - multipliers * row
         return A, *pivot_lines(A, k)
 
-    return loop(0, pivots + 1, step, (A, jnp.zeros_like(A[:, :1]), jnp.zeros_like(A[:1])))[0]
+    A, _, _ = loop(0, pivots + 1, step, (A, jnp.zeros_like(A[:, :1]), jnp.zeros_like(A[:1])))
+    return A
 
 
 def cholesky(A: Array) -> Array:
@@ -66,34 +85,35 @@ def _inverse_factors(S: Array) -> tuple[Array, Array]:
     return F[:size, size:], F[size:, :size] / diagonal(F)[None, :size]
 
 
-def _lu(A: Array, size: int) -> tuple[Array, Array, Array]:
-    """Blocks of this size of A = L U, and the inverses of the diagonal blocks of L and of U, one under another."""
+def _lu(A: Array, size: int) -> Factors:
+    """A = L U, by blocks of this size."""
     count, square = len(A) // size, (size, size)
 
-    def stage(j: Any, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def stage(j: Array, state: Factors) -> Factors:
         A, lower, upper = state
 
-        def schur(i: Any, k: Any, A: Array) -> Array:
-            def subtract(t: Any, S: Array) -> Array:
+        def schur(i: Array, k: Array, A: Array) -> Array:
+            def subtract(t: Array, S: Array) -> Array:
                 return S - small_product(block(A, [i, t], square), block(A, [t, k], square))
 
             return loop(0, j, subtract, block(A, [i, k], square))
 
-        def sides(i: Any, A: Array) -> Array:
+        def sides(i: Array, A: Array) -> Array:
             A = with_block(A, [i, j], product(schur(i, j, A), U_inverse))
             return with_block(A, [j, i], product(L_inverse, schur(j, i, A)))
 
         L_inverse, U_inverse = _inverse_factors(schur(j, j, A))
-        return loop(j + 1, count, sides, A), with_block(lower, [j], L_inverse), with_block(upper, [j], U_inverse)
+        A = loop(j + 1, count, sides, A)
+        return Factors(A, with_block(lower, [j], L_inverse), with_block(upper, [j], U_inverse))
 
     blank = jnp.zeros_like(A[:, :size])
-    return loop(0, count, stage, (A, blank, blank))
+    return loop(0, count, stage, Factors(A, blank, blank))
 
 
 def is_definite(A: Array) -> Array:
     """Whether a symmetric matrix is positive definite: the inverses of U's diagonal blocks hold those of the pivots."""
     size = divisor(len(A), BLOCK)
-    upper, rows = _lu(A, size)[2], np.arange(len(A))
+    upper, rows = _lu(A, size).upper, np.arange(len(A))
     return total(jnp.sqrt(take(upper.reshape(-1, A.shape[2]), rows * size + rows % size))) < jnp.inf
 
 
@@ -102,8 +122,8 @@ def _substitute(F: Array, inverses: Array, r: Array, forwards: bool) -> Array:
     size = inverses.shape[1]
     count = len(r) // size
 
-    def solve_block(step: Any, v: Array) -> Array:
-        def subtract(k: Any, rest: Array) -> Array:
+    def solve_block(step: Array, v: Array) -> Array:
+        def subtract(k: Array, rest: Array) -> Array:
             return rest - small_product(block(F, [j, k], (size, size)), block(v, [k], [size]))
 
         j = step if forwards else count - 1 - step
@@ -150,21 +170,22 @@ def singular(B: Array) -> tuple[Array, Array]:
     """The left singular vectors and the singular values, by Hestenes' rotations of disjoint pairs of columns."""
     n, m = len(B), (len(B) + 1) // 2
 
-    def rotate(_: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        T = _next_round(state[0])
+    def rotate(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        T, skew_so_far = state
+        T = _next_round(T)
         cosine, sine, skew = _rotation(T)
         sine = sine[None] * constant([-1, 1], T[:, :, 0], 1)
-        return cosine[None, :, None] * T + sine[:, :, None] * T[::-1], state[1] + skew
+        return cosine[None, :, None] * T + sine[:, :, None] * T[::-1], skew_so_far + skew
 
-    def sweep(state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+    def sweep(state: Sweeps) -> Sweeps:
         count, T, active = state
         rotated, skew = loop(0, 2 * m - 1, rotate, (T, jnp.zeros_like(T[0, :, 0])))
         # A finished problem is left alone, so that its neighbours cannot change its rounding.
-        return count + 1, jnp.where(active, rotated, T), active & (add(terms(skew, 0)) > 0)
+        return Sweeps(count + 1, jnp.where(active, rotated, T), active & (add(terms(skew, 0)) > 0))
 
     T = padded(transposed(B), [2 * m]).reshape(2, m, *B.shape[1:])
-    start: tuple[Any, Array, Array] = (np.uint32(0), T, jnp.ones(B.shape[2:], bool))
-    T = lax.while_loop(lambda state: (state[0] < MOST_SWEEPS) & jnp.any(state[2]), sweep, start)[1]
+    start = Sweeps(jnp.zeros((), np.uint32), T, jnp.ones(B.shape[2:], bool))
+    T = lax.while_loop(lambda state: (state.done < MOST_SWEEPS) & jnp.any(state.active), sweep, start).columns
     T = T.reshape(2 * m, *B.shape[1:])[:n]
     values = jnp.sqrt(add(terms(T * T, 1)))
     return transposed(T) / values[None], values
