@@ -12,7 +12,8 @@ import jaxipm
 from benchmarks import peers, timing, workloads
 from benchmarks.throughput import share_right
 from benchmarks.workloads import Arguments
-from jaxipm.methods.default import lean
+from jaxipm.linalg.matrix import PlainMatrix
+from jaxipm.methods.default import correctors
 
 SMOOTHING = 0.01
 STRAGGLERS = 0.01  # Their share of the batch.
@@ -158,7 +159,8 @@ def alone(w: Workload) -> dict[str, str]:
 def arithmetic(w: Workload) -> dict[str, str]:
     """The flops of the Gram matrices, factors and products, per second, as a share of a 1024 by 1024 product's."""
     p, q = sorted(next(value for key, value in w.arguments.items() if key[0] == "A").shape[-2:])
-    solves = (lean.THREE_CORRECTORS if p >= lean.COSTLY_ORDER else lean.ONE_CORRECTOR).solves
+    is_costly = PlainMatrix(jnp.zeros((p, q))).factor_cost >= correctors.COSTLY_FACTOR
+    solves = (correctors.THREE_CORRECTORS if is_costly else correctors.ONE_CORRECTOR).solves
     flops = (p * p * q + p**3 / 3 + 2 * p * q + solves * (4 * p * q + 2 * p * p)) * float(w.plain().nit.sum())
     square, product = jnp.ones((1024, 1024)), jax.jit(jnp.matmul)
     return {"rate": f"{flops * w.beside(product=lambda: product(square, square))['product'] / (2 * 1024**3):.0%}"}

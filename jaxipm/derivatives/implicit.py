@@ -22,6 +22,7 @@ from jaxipm.derivatives import batched
 from jaxipm.derivatives.batched import Kind
 from jaxipm.derivatives.matrices import BatchMatrix
 from jaxipm.derivatives.systems import Active, Solution, System
+from jaxipm.linalg.system import Pair
 from jaxipm.problem.form import INFINITY, Data, Point
 from jaxipm.problem.result import Constraints, Result
 
@@ -153,14 +154,15 @@ def _response(kind: Kind, conditions: _Conditions, d: _Change, bounds_move: bool
     return point, d.b - K.times(dx)
 
 
-def _solve(kind: Kind, conditions: _Conditions, p: Array, q: Array) -> list[Array]:
+def _solve(kind: Kind, conditions: _Conditions, p: Array, q: Array) -> Pair:
     """The symmetric system's solution, which JAX differentiates and transposes through the system itself."""
     K, E, columns, rows = conditions.K, conditions.E, conditions.columns, conditions.held.rows
     D = conditions.lower_weight + conditions.upper_weight
     kept, n = jnp.concatenate([columns, rows], -1), p.shape[-1]
 
-    def halves(joined: Array) -> list[Array]:
-        return jnp.split(jnp.where(kept, joined, 0), [n], axis=-1)
+    def halves(joined: Array) -> Pair:
+        masked = jnp.where(kept, joined, 0)
+        return masked[..., :n], masked[..., n:]
 
     def operator(unknowns: Array) -> Array:
         u, v = halves(unknowns)

@@ -5,6 +5,7 @@ once a run with zero costs has found a feasible point, and with smoothing an opt
 the central point.
 """
 
+import contextlib
 import functools
 from typing import NamedTuple, TypeAlias
 
@@ -14,6 +15,7 @@ from jax import Array
 from jaxipm.backend.batch import Plan
 from jaxipm.backend.lanes import anywhere, select
 from jaxipm.backend.strategies import Cost
+from jaxipm.backend.tracing import enable_x64
 from jaxipm.driver import attempts
 from jaxipm.methods.base import History, Method, Shape, Stage, Task
 from jaxipm.problem import certificates, verify
@@ -97,8 +99,9 @@ def _revisit(setup: Setup, stage: Stage, inputs: Inputs, before: Outcome) -> Out
     mu = jnp.where(goal == CENTRE, inputs.mu, 0) if inputs.mu is not None and CENTRE in stage.goals else None
     # UNBOUNDED claims that the problem is feasible, which a loose tolerance must not decide.
     tol = jnp.where(goal == RAY, verify.default_tol(p.dtype), inputs.tol)
-    hooks = stage.hooks(inputs.method, Task(p, tol, mu, inputs.start, before.failures))
-    after, _ = attempts.attempt(stage, hooks, inputs.max_iter, before, active)
+    task = Task(p, tol, mu, inputs.start, before.failures, before.answer.point)
+    with enable_x64(True) if stage.doubles else contextlib.nullcontext():
+        after, _ = attempts.attempt(stage, stage.hooks(inputs.method, task), inputs.max_iter, before, active)
 
     found = after.answer.status
     solved = found == Status.OPTIMAL.value

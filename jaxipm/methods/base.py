@@ -46,6 +46,7 @@ class Task(NamedTuple):
     mu: Array | None  # Where this is positive, the central point is wanted instead of the optimum.
     start: Point | None
     attempt: Array  # How many runs of this stage have already failed at this task.
+    best: Point | None = None  # The best point that earlier runs have found.
 
 
 class Stage(NamedTuple):
@@ -57,6 +58,7 @@ class Stage(NamedTuple):
     max_iter: int | None = None  # For one attempt.
     tiled: bool = False  # Whether the hooks are written for tiles too (`backend.lanes`), or for one problem only.
     screens: bool = False  # Whether it is a cheap first try, run once on every problem.
+    doubles: bool = False  # Whether it computes in float64, whatever the problem's precision and JAX's setting.
 
 
 class Shape(NamedTuple):

@@ -41,8 +41,8 @@ def _backward_error(residual: Array, terms: Array) -> Array:
     return largest(jnp.where(residual == 0, 0, abs(residual) / terms))
 
 
-def _convincing(backward_error: Array, value: Array, value_terms: Array) -> Array:
-    need = MARGINS[value.dtype]
+def _convincing(p: Problem, backward_error: Array, value: Array, value_terms: Array) -> Array:
+    need = MARGINS[p.precision]
     least_value = jnp.maximum(need.lead * backward_error, need.value) * value_terms
     return (backward_error <= need.backward_error) & (value > least_value)
 
@@ -57,7 +57,7 @@ def farkas(p: Problem, y: Array, tol: Array) -> Conflict:
     y = y / largest(abs(y))
     rest, terms = -p.K.transposed_times(y), p.K.magnitudes().transposed_times(abs(y))
     # What is only rounding stays a residual: multiplied by a large bound, it would swamp the value.
-    needed = abs(rest) > 16 * epsilon(p.dtype) * terms
+    needed = abs(rest) > 16 * epsilon(p.precision) * terms
     lower = jnp.where(needed & p.lower_on & (rest > 0), rest, 0)
     upper = jnp.where(needed & p.upper_on & (rest < 0), rest, 0)
     bound = jnp.where(lower > 0, p.lb, 0) + jnp.where(upper < 0, p.ub, 0)
@@ -67,9 +67,9 @@ def farkas(p: Problem, y: Array, tol: Array) -> Conflict:
 
     allowed = verify.residuals_allowed(p, tol).rows
     tolerated = total(abs(y) * allowed)
-    proved = _convincing(backward_error, value, value_terms)
-    proved &= value > tolerated + verify.rounding_share(p.dtype, tol) * value_terms
-    is_seen = (backward_error <= MARGINS[value.dtype].backward_error) & (value > backward_error * value_terms)
+    proved = _convincing(p, backward_error, value, value_terms)
+    proved &= value > tolerated + verify.rounding_share(p.precision, tol) * value_terms
+    is_seen = (backward_error <= MARGINS[p.precision].backward_error) & (value > backward_error * value_terms)
     share_left = kept(jnp.where(is_seen, jnp.maximum(value + total(p.relief * y), 0) / tolerated, 0))
     return Conflict(
         proved=proved,
@@ -86,7 +86,7 @@ def ray(p: Problem, direction: Array) -> tuple[Array, Array]:
     change = p.K.times(d)
     residual = jnp.where(p.is_equality | (p.row_on & (change > 0)), change, 0)
     backward_error = _backward_error(residual, p.K.magnitudes().times(abs(d)))
-    return _convincing(backward_error, -total(p.c * d), total(abs(p.c * d))), d
+    return _convincing(p, backward_error, -total(p.c * d), total(abs(p.c * d))), d
 
 
 def with_certificates(

@@ -13,6 +13,7 @@ import dataclasses
 from collections.abc import Hashable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -98,8 +99,9 @@ class Problem:
     """
 
     def __init__(self, data: Data, nonnegative: bool = False, relief: Array | None = None) -> None:
-        c = data.c
+        c, self._given = data.c, (data, nonnegative)
         self.c, self.n, self.dtype, self.lanes = c, len(c), c.dtype, c.shape[1:]
+        self.precision = c.dtype
         b = jnp.concatenate([b for b in (data.b_ub, data.b_eq) if b is not None] or [jnp.zeros_like(c[:1])])
         self.m, self.m_ub = len(b), 0 if data.b_ub is None else len(data.b_ub)
         self.K: Matrix
@@ -117,6 +119,7 @@ class Problem:
         self.is_equality = self.join(jnp.zeros_like(b[: self.m_ub], bool), jnp.ones_like(b[self.m_ub :], bool))
         self.row_on = self.join(~(b[: self.m_ub] >= INFINITY), self.is_equality[self.m_ub :])
         self.b = jnp.where(self.row_on, b, 0)
+        self.is_relieved = relief is not None
         self.relief = jnp.zeros_like(b) if relief is None else relief
         self.lower_on, self.upper_on = self.lb != -jnp.inf, self.ub != jnp.inf
         self.fixed = self.lb == self.ub
@@ -188,10 +191,20 @@ class Problem:
         width = self.ub - self.lb
         return total(jnp.where(width <= FAR_BOUND * jnp.maximum(size * units, 1), width / units, 0)) / self.n
 
+    def in_float64(self) -> "Problem":
+        """This problem for arithmetic in float64. Its `precision`, which sets what counts as rounding, stays."""
+        if self.dtype == np.float64:
+            return self
+        data, nonnegative = self._given
+        data, relief = jax.tree.map(lambda v: v.astype(np.float64), (data, self.relief))
+        precise = Problem(data, nonnegative, relief)
+        precise.precision = self.precision
+        return precise
+
     def from_origin(self) -> "Problem":
         """This problem with b and h for the variables `x - origin`, and with its relief."""
         moved, activity = copy.copy(self), self.origin_activity
-        rounding = 4 * epsilon(self.dtype) * abs(self.b)
+        rounding = 4 * epsilon(self.precision) * abs(self.b)
         moved.b = jnp.where(self.row_on & (abs(self.b - activity) > rounding), self.b - activity, 0) + self.relief
         moved.h = self.masked(self.stack(moved.b, self.origin - self.lb, self.ub - self.origin))
         return moved

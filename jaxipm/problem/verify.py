@@ -120,7 +120,9 @@ def assess(problem: Problem, point: Point, tol: Array, mu: Array | None = None, 
     r, room = _residuals(p, point, activity, reduced), _room(p, point, tol, units)
     residual_error = jnp.maximum(largest(abs(r.primal) / room.rows), largest(abs(r.dual) / room.columns))
 
-    noise = 2 * _rounding(p.dtype, tol) * total(abs(p.c * point.x))
+    noise = 2 * _rounding(p.precision, tol) * total(abs(p.c * point.x))
+    if p.is_relieved:  # Constraints that conflict have no optimum. The gap is that of the nearby ones which do.
+        r = _residuals(p, point, activity - p.relief, reduced)
     gap_error = _gap(p, point, r) / (gap_allowed(p, objective, tol) + noise + _least_noise(p, tol, units))
     if mu is not None:
         gap_error = jnp.where(mu > 0, _centring_error(p, point, r, room, tol, mu), gap_error)
@@ -165,7 +167,7 @@ def _room(p: Problem, point: Point, tol: Array, units: Units | None) -> Allowed:
         row_unit, column_unit = units.row, units.objective / units.column
         row_terms += jnp.minimum(units.least_primal * row_unit, p.rhs_size)
         column_terms += jnp.minimum(units.least_dual * column_unit, p.cost_size)
-    share = rounding_share(p.dtype, tol)
+    share = rounding_share(p.precision, tol)
     return Allowed(
         rows=tol * (jnp.minimum(floors.rows, row_terms + row_unit) + abs(p.b)) + share * row_terms,
         columns=tol * (jnp.minimum(floors.columns, column_terms + column_unit) + abs(p.c)) + share * column_terms,
@@ -181,19 +183,19 @@ def _least_noise(p: Problem, tol: Array, units: Units | None) -> Array | float:
     """The rounding of the smallest data's product."""
     if units is None:
         return 0.0
-    return 16 * _rounding(p.dtype, tol) * units.least_primal * units.least_dual * units.objective
+    return 16 * _rounding(p.precision, tol) * units.least_primal * units.least_dual * units.objective
 
 
 def _drift(p: Problem, objective: Array, noise: Array, tol: Array, units: Units | None) -> Array:
     """The objective's rounding, as a multiple of the most that it may be."""
-    usual_tol = jnp.maximum(tol, default_tol(p.dtype))
+    usual_tol = jnp.maximum(tol, default_tol(p.precision))
     usual_gap = gap_allowed(p, objective, usual_tol) + (0 if units is None else usual_tol * units.objective)
     return noise / (MOST_ROUNDING * usual_gap)
 
 
 def slacks_allowed(p: Problem, rows: Array, x: Array, tol: Array) -> Array:
     """How far each slack may be from where it belongs, if the rows' may be this far. A smaller slack counts as none."""
-    bounds = tol * _floor(p.rhs_size) + rounding_share(p.dtype, tol) * abs(x)
+    bounds = tol * _floor(p.rhs_size) + rounding_share(p.precision, tol) * abs(x)
     return p.stack(rows, bounds, bounds)
 
 

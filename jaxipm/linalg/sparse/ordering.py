@@ -42,7 +42,7 @@ def order(pattern: Pattern, inequalities: int, most_products: float) -> Ordering
     """The best order for a matrix whose first rows are inequalities, or None if all need too many products."""
     best, budget = None, most_products
     for by_rows, is_leaf in _candidates(pattern, inequalities):
-        penalty = 1.0 if is_leaf.all() else KEEPING_COST
+        penalty = 1.0 if is_leaf[: None if by_rows else inequalities].all() else KEEPING_COST
         found = _eliminate(pattern, inequalities, by_rows, is_leaf, budget if best is None else budget / penalty)
         if found is not None:
             best, budget = found, min(found.products * penalty, most_products) - 1

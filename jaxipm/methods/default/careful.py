@@ -1,17 +1,23 @@
 """The default method's second stage, for the problems that the first leaves undecided.
 
 It runs the predictor-corrector on the form of `methods.self_dual`, and so can prove a problem infeasible or unbounded.
-Every system is factored accurately and refined, every iterate is verified, and the best is kept. To find a central
-point, tau is held at 1, which leaves the plain infeasible method.
+Every system is refined, every iterate is verified, and the best is kept. To find a central point, tau is held at 1,
+which leaves the plain infeasible method.
+
+Its factor has twice the digits of the problem: for float32 it computes in float64, and for float64 it takes the
+accurate factor. A float32 answer is verified in float64, and then rounded.
+
+`test_netlib`, the rest of `tests/test_statuses.py` and `tests/test_awkward.py` show a change in the constants here.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxipm.backend.lanes import select, total
+from jaxipm.backend.lanes import kept, largest, select, total
 from jaxipm.linalg.constants import epsilon
 from jaxipm.methods import self_dual
 from jaxipm.methods.base import History, Hooks, Method, Task
@@ -19,10 +25,12 @@ from jaxipm.methods.default import careful_step
 from jaxipm.methods.progress import central_target, history_row, is_central
 from jaxipm.methods.self_dual import Iterate
 from jaxipm.problem import certificates, verify
+from jaxipm.problem.form import Point, Problem
 from jaxipm.problem.status import RUNNING, Status
-from jaxipm.problem.units import natural_units, without_noise
+from jaxipm.problem.units import Units, natural_units, without_noise
 
-# `test_netlib` and the other tests of `tests/test_statuses.py` show a change in the constants here.
+Tree = TypeVar("Tree")
+
 # The hardest Netlib problems of this solver's size take under 100 steps.
 MAX_ITER = 120
 # An attempt ends when this many steps in a row have not halved mu or the error,
@@ -31,6 +39,10 @@ PATIENCE = 12
 DEPTH = 2.25
 # In a certificate, an entry below this many roundings of the largest is noise.
 NOISE = 100
+# An attempt resumes from an earlier point if its residuals and gap are below this share of a cold start's. It mixes in
+# that much of the cold start, and at least the second share (Skajaa, Andersen and Ye, "Warmstarting the homogeneous and
+# self-dual interior point method for linear and conic quadratic problems").
+NEAR, LEAST_COLD = 0.03, 1e-4
 
 
 class Attempt(NamedTuple):
@@ -39,29 +51,20 @@ class Attempt(NamedTuple):
     share: float  # The regularisation as a share of mu, so that it stays below the barrier's own terms.
     floor: float  # Its least value as a share of the first mu, which keeps degenerate problems well conditioned.
     holds_tau: bool = False  # The plain infeasible method reaches far solutions more accurately.
+    resumes: bool = False
 
 
-SETTINGS = {
-    64: [
-        Attempt(share=1e-4, floor=1e-20),
-        Attempt(share=1e-6, floor=1e-20, holds_tau=True),
-        Attempt(share=1e-1, floor=1e-16),
-        Attempt(share=1e-10, floor=1e-10),
-        Attempt(share=1e-1, floor=1e-12, holds_tau=True),
-        Attempt(share=1e-4, floor=1e-7),  # A high floor stops x drifting along a ray that costs nothing.
-        Attempt(share=1e-8, floor=1e-16),
-    ],
-    32: [
-        Attempt(share=1e-2, floor=1e-10),
-        Attempt(share=1e-3, floor=1e-10, holds_tau=True),
-        Attempt(share=1e-1, floor=1e-7),
-        Attempt(share=1e-5, floor=1e-5),
-        Attempt(share=1e-1, floor=1e-6, holds_tau=True),
-        Attempt(share=1e-3, floor=1e-3),
-        Attempt(share=1e-4, floor=1e-7),
-    ],
-}
-ATTEMPTS = len(SETTINGS[64])
+SETTINGS = (
+    Attempt(share=1e-4, floor=1e-20, resumes=True),
+    Attempt(share=1e-6, floor=1e-20, holds_tau=True),
+    Attempt(share=1e-4, floor=1e-20),
+    Attempt(share=1e-1, floor=1e-16),
+    Attempt(share=1e-10, floor=1e-10),
+    Attempt(share=1e-1, floor=1e-12, holds_tau=True),
+    Attempt(share=1e-4, floor=1e-7),  # A high floor stops x drifting along a ray that costs nothing.
+    Attempt(share=1e-8, floor=1e-16),
+)
+ATTEMPTS = len(SETTINGS)
 
 
 class State(NamedTuple):
@@ -74,47 +77,64 @@ class State(NamedTuple):
     status: Array
 
 
-def hooks(_: Method, task: Task) -> Hooks:
-    """One attempt of the careful stage."""
-    caller, units = task.problem, natural_units(task.problem)
-    p, eps = caller.from_origin(), epsilon(caller.dtype)
-    settings = jnp.asarray(np.array(SETTINGS[jnp.finfo(p.dtype).bits], p.dtype).T)
-    share, floor, holds_tau = settings.at[:, task.attempt].get(mode="clip")
-    held = holds_tau > 0 if task.mu is None else (holds_tau > 0) | (task.mu > 0)
-    mu0 = central_target(units.objective, task.mu)
+def _cast(tree: Tree, dtype: np.dtype) -> Tree:
+    return jax.tree.map(lambda v: v.astype(dtype) if jnp.issubdtype(v.dtype, jnp.floating) else v, tree)
 
-    def examine(at: Iterate) -> verify.Answer:
+
+def hooks(_: Method, task: Task) -> Hooks:
+    """One attempt of the careful stage. It needs x64 to be on."""
+    caller = task.problem.in_float64()
+    p, units, eps = caller.from_origin(), natural_units(caller), epsilon(caller.dtype)
+    tol, centre, earlier = _cast((task.tol, task.mu, task.best), caller.dtype)
+    share, floor, holds_tau, resumes = jnp.asarray(np.array(SETTINGS).T).at[:, task.attempt].get(mode="clip")
+    held = holds_tau > 0 if centre is None else (holds_tau > 0) | (centre > 0)
+    mu0 = central_target(units.objective, centre)
+
+    def examine(at: Iterate, move: careful_step.Move) -> verify.Answer:
         point = p.point(at.x / at.tau + caller.origin, at.y / at.tau, at.z / at.tau)
-        answer = verify.assess(caller, point, task.tol, task.mu, units)
-        if task.mu is None:
-            return answer
-        is_settled = (task.mu == 0) | is_central(caller, point.x, at.s, at.z, task.mu, task.tol)
-        return answer._replace(status=jnp.where(is_settled, answer.status, RUNNING))
+        answer = verify.assess(caller, point, tol, centre, units)
+        if centre is not None:
+            is_settled = (centre == 0) | is_central(caller, point.x, at.s, at.z, centre, tol)
+            answer = answer._replace(status=jnp.where(is_settled, answer.status, RUNNING))
+        ray, y = without_noise(move.ray, units.column, NOISE * eps), without_noise(move.y, 1 / units.row, NOISE * eps)
+        return certificates.with_certificates(caller, answer, ray, y, tol)
 
     def step(state: State) -> State:
         shifts = self_dual.shifts(p, units, state.at, jnp.maximum(share * state.mu, floor * mu0), mu0)
-        move = careful_step.move(p, state.at, state.mu, shifts, held, task.mu)
+        move = careful_step.move(p, state.at, state.mu, shifts, held, centre, quick=caller.precision != caller.dtype)
         at = Iterate(*(value + move.step * change for value, change in zip(state.at, move.direction, strict=True)))
         mu = (total(at.s * at.z) + at.tau * at.kappa) / (p.count + 1)
 
-        ray, y = without_noise(move.ray, units.column, NOISE * eps), without_noise(move.y, 1 / units.row, NOISE * eps)
-        answer = certificates.with_certificates(caller, examine(at), ray, y, task.tol)
+        answer = examine(at, move)
         best = select((answer.status != RUNNING) | (answer.error < state.best.error), answer, state.best)
         best = certificates.with_conflict_of(best, state.best, answer)
         merit = mu * jnp.minimum(best.error, 1 / eps)
         progress = merit < state.milestone / 2
         milestone, idle = jnp.where(progress, merit, state.milestone), jnp.where(progress, 0, state.idle + 1)
-        stuck = (idle >= PATIENCE) | (mu < eps**DEPTH * mu0)
-        return State(
-            at, best, mu, move.step, milestone, idle, jnp.where(stuck, Status.NUMERICAL_ERROR.value, answer.status)
-        )
+        stuck = (idle >= PATIENCE) | (mu < epsilon(caller.precision) ** DEPTH * mu0)
+        status = jnp.where(stuck, Status.NUMERICAL_ERROR.value, answer.status)
+        return State(at, best, mu, move.step, milestone, idle, status)
 
     def record(state: State) -> History:
         x, y, s, z, _, _ = (v / state.at.tau for v in state.at)
-        return history_row(caller, x + caller.origin, y, s, z, state.step)
+        return _cast(history_row(caller, x + caller.origin, y, s, z, state.step), caller.precision)
 
     s = self_dual.first_slacks(p, units)
     first = Iterate(jnp.zeros_like(p.c), jnp.zeros_like(p.b[p.m_ub :]), s, p.masked(mu0 / s), p.full(1), mu0)
+    if earlier is not None:
+        first = _resumed(p, units, first, earlier._replace(x=earlier.x - caller.origin), (resumes > 0) & ~held)
     running = verify.code(RUNNING, p)
-    start = State(first, verify.blank(p), mu0, p.full(0), p.full(jnp.inf), jnp.zeros_like(running), running)
-    return Hooks(start, step, record, lambda state: state.best)
+    start = State(first, verify.blank(caller), first.kappa, p.full(0), p.full(jnp.inf), 0 * running, running)
+    return Hooks(start, step, record, lambda state: _cast(state.best, caller.precision))
+
+
+def _resumed(p: Problem, units: Units, cold: Iterate, best: Point, wanted: Array) -> Iterate:
+    """A point between `best` and the cold start if `best` is nearly optimal, and else the cold start."""
+    warm = cold._replace(x=best.x, y=best.y[p.m_ub :], s=jnp.zeros_like(cold.s), z=p.multipliers(best))
+    r = self_dual.residuals(p, warm)
+    s, count = jnp.maximum(r.s, 0), jnp.maximum(p.count, 1)
+    primal = largest(p.join(-r.s[: p.m_ub], abs(r.y)) / units.row)
+    dual = (largest(abs(r.x) * units.column) + total(s * warm.z) / count) / units.objective
+    share = kept(jnp.maximum(primal + dual, LEAST_COLD))
+    mixed = warm._replace(s=s + share * cold.s, z=warm.z + share * cold.z)
+    return select(wanted & (share < NEAR), mixed._replace(kappa=total(mixed.s * mixed.z) / count), cold)

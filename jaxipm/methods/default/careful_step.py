@@ -48,9 +48,14 @@ def _lasting(at: Iterate, d: Iterate) -> Iterate:
     return Iterate(x, y, s, z, jnp.zeros_like(at.tau), at.kappa)
 
 
-def move(p: Problem, at: Iterate, mu: Array, shifts: system.Shifts, held: Array, centre: Array | None) -> Move:
-    """The step from `at`. Where `held`, tau does not change; where `centre` is positive, s z aims no lower."""
-    solve = system.factor(p, at.s, at.z, shifts, self_dual.REFINEMENTS)
+def move(
+    p: Problem, at: Iterate, mu: Array, shifts: system.Shifts, held: Array, centre: Array | None, quick: bool
+) -> Move:
+    """The step from `at`. Where `held`, tau does not change; where `centre` is positive, s z aims no lower.
+
+    `quick` takes Cholesky's factor for the accurate one.
+    """
+    solve = system.factor(p, at.s, at.z, shifts, self_dual.REFINEMENTS, quick=quick)
     per_z = p.masked(1 / at.z)
     reach = jnp.where(held, HELD_REACH, p.full(REACH))
 

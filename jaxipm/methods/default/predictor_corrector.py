@@ -9,7 +9,7 @@ from jaxipm.problem.pytrees import pytree
 from jaxipm.problem.status import CENTRE, RAY, RUNNING
 
 LEAN = Stage(lean.hooks, max_iter=lean.MAX_ITER, tiled=True, screens=True)
-CAREFUL = Stage(careful.hooks, (RUNNING, RAY, CENTRE), careful.ATTEMPTS, careful.MAX_ITER, tiled=True)
+CAREFUL = Stage(careful.hooks, (RUNNING, RAY, CENTRE), careful.ATTEMPTS, careful.MAX_ITER, tiled=True, doubles=True)
 
 
 @pytree

@@ -13,7 +13,9 @@ from jaxipm.problem.form import Point, Problem
 # The start's slacks and multipliers, as multiples of a rough guess at the solution's. See `benchmarks.throughput`.
 PRIMAL_START, DUAL_START = 1.2, 0.8
 # The solution is taken to be at least this share of the way across its bounds. See `tests/test_awkward.py`.
-BOX_SHARE = 0.1
+BOX_SHARE = 0.5
+# A column this many times fainter than the mean one, against the rows' lengths, gets a larger unit. Likewise.
+FAINT = 5.0
 # A warm start is moved inside by its residuals' share of a cold start's values, and by at least this share.
 WARM_FLOOR = 1e-4
 # When the costs have moved, x has far to go and z has not, so a small slack is raised this much further.
@@ -46,9 +48,9 @@ def positive(v: Array) -> Array:
 
 def guess_sizes(p: Problem) -> Sizes:
     """From the mean distance to the rows, the bounds' reach, and the mean cost."""
-    columns = jnp.ones_like(p.c)
-    norms = p.row_norms
-    lengths = positive(norms) / p.n**0.5
+    shares = p.K.magnitudes().transposed_times(jnp.where(p.row_on, 1 / positive(p.row_norms), 0))
+    columns = jnp.maximum(kept(total(shares) / (FAINT * p.n)) / jnp.where(shares > 0, shares, jnp.inf), 1)
+    lengths = positive(p.row_norms) / p.n**0.5
     distance = total(jnp.where(p.row_on, abs(p.b - p.origin_activity), 0) / lengths) / p.m
     distance = kept(jnp.maximum(distance, BOX_SHARE * p.reach(distance, columns)))
     return Sizes(
