@@ -67,8 +67,9 @@ def quantile(data: Arguments) -> Model:
     samples = data["b_eq"].shape[1]
     features = data["A_eq"][:, :, : -2 * samples]
     w, X, y = cp.Variable(features.shape[2]), cp.Parameter(features.shape[1:]), cp.Parameter(samples)
-    error = y - X @ w
-    return Model(cp.Problem(cp.Minimize(cp.sum(cp.maximum(0.8 * error, -0.2 * error)))), {X: features, y: data["b_eq"]})
+    above, below = cp.Variable(samples, nonneg=True), cp.Variable(samples, nonneg=True)
+    problem = cp.Problem(cp.Minimize(0.8 * cp.sum(above) + 0.2 * cp.sum(below)), [X @ w + above - below == y])
+    return Model(problem, {X: features, y: data["b_eq"]})
 
 
 def cvar(data: Arguments) -> Model:
