@@ -95,14 +95,14 @@ def power(q):
 @pytest.mark.parametrize(
     ("make", "radius"),
     [
-        (lambda share: KernelMethod(power(1 + 4 * share), theta=share, tau=0.005), lambda Psi: np.sqrt(2 * Psi)),
+        (lambda share: KernelMethod(power(1 + 4 * share), theta=share, tau=0.005), lambda Psi: np.sqrt(2 * abs(Psi))),
         pytest.param(lambda share: FullNewton(theta=share), lambda d: d**2 * np.sqrt(2 / (1 - d**4)), marks=slow),
         pytest.param(lambda share: InfeasibleFullNewton(theta=share), lambda sigma: sigma, marks=slow),
         pytest.param(
             lambda share: OneStepInfeasible(theta=share / 4, transform=lambda t: t**share), lambda d: d, marks=slow
         ),
     ],
-    ids=METHODS,
+    ids=["kernel", "full", "infeasible", "one step"],
 )
 def test_jit_vmap_grad_and_history_with_traced_parameters(make, radius):
     """`radius` is the paper's bound on |v - 1| after a step, from the proximity that is recorded for it."""
