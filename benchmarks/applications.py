@@ -233,3 +233,24 @@ AWKWARD: dict[str, Family] = {
         *(diet, dispatch, spent_stock, uneven_flow),
     )
 }
+
+
+def tied_paths(batch: int, rng: np.random.Generator) -> Arguments:
+    """A terrain whose cells cost 1, 2 or 3, so that many paths are equally short."""
+    problems = terrain(batch, rng, 6)
+    return problems | {"c": np.ceil(problems["c"] / 3.1)}
+
+
+def tied_assignments(batch: int, rng: np.random.Generator, side: int = 10) -> Arguments:
+    """Assignments whose costs are 0, 1 or 2."""
+    problems = transport(batch, rng, side)
+    return problems | {"c": rng.integers(0, 3, problems["c"].shape) * 1.0, "b_eq": np.ones(2 * side)}
+
+
+def tied_transports(batch: int, rng: np.random.Generator, side: int = 10) -> Arguments:
+    """The same with whole numbers of goods, which may be zero."""
+    goods = rng.integers(0, 4, (batch, side, side)) * (rng.random((batch, side, side)) < 0.2)
+    return tied_assignments(batch, rng, side) | {"b_eq": np.c_[goods.sum(2), goods.sum(1)] * 1.0}
+
+
+TIED: dict[str, Family] = {each.__name__: each for each in (tied_paths, tied_assignments, tied_transports)}

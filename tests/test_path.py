@@ -30,6 +30,7 @@ def full_newton(theta, tau, **changes):
 )
 def test_full_newton(theta, tau, nit, final_gap, delta):
     path = full_newton(theta, tau)
+    assert len(path) == 8  # Programs unpack it.
     assert (path.status, path.nit, path.outer, path.xi_too_small) == (Status.OPTIMAL, nit, nit, None)
     assert gap(path) == pytest.approx(final_gap, rel=1e-6)
     assert np.nanmax(path.history.proximity) == pytest.approx(delta, abs=1e-6)

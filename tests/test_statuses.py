@@ -83,10 +83,7 @@ def test_large_finite_bounds(sample):
     statuses, objectives = np.where(was_unbounded, 0, statuses), objectives.copy()
     objectives[was_unbounded] = references(one(problems, was_unbounded))[1]
     results = jaxipm.linprog(**problems)
-    assert_right(results, statuses, objectives, undecided=1 / BATCH)
-    assert_right(one(results, ~was_unbounded), statuses[~was_unbounded], objectives[~was_unbounded])
-    if not results.success[was_unbounded].all():
-        pytest.xfail("one problem has no interior and its optimum at 1e9, where rounding can leave it undecided")
+    assert_right(results, statuses, objectives)
 
 
 def test_rounding_in_the_gap_seldom_defeats_a_far_optimum_without_an_interior():
@@ -98,7 +95,7 @@ def test_rounding_in_the_gap_seldom_defeats_a_far_optimum_without_an_interior():
     c, G, A, bounds = (np.array(v, float)[orders] for v in (c, np.transpose(A_ub), np.transpose(A_eq), bounds))
     h, b = np.tile([3.0, -8, 0], (BATCH, 1)), np.tile([8.0, -3], (BATCH, 1))
     results = jaxipm.linprog(c, G.swapaxes(1, 2), h, A.swapaxes(1, 2), b, bounds)
-    assert_right(results, np.zeros(BATCH), np.full(BATCH, -2e9 / 3 - 5), undecided=0.2)
+    assert_right(results, np.zeros(BATCH), np.full(BATCH, -2e9 / 3 - 5), undecided=0)
 
 
 def test_1e20_is_infinity(sample):

@@ -16,6 +16,7 @@ from jaxipm.methods.base import Method
 from jaxipm.problem.limits import MAX_MATRIX_ENTRIES
 from jaxipm.problem.lp import LP, batch_shape
 from jaxipm.problem.result import Result
+from jaxipm.problem.sparse import Sparse
 
 # Problems are read from the iterable until there are this many, or their matrices hold this many entries.
 CHUNK_PROBLEMS, CHUNK_ENTRIES = 1024, 8_000_000
@@ -24,6 +25,8 @@ CHUNK_PROBLEMS, CHUNK_ENTRIES = 1024, 8_000_000
 MOST_WASTE, WORK_FLOOR = 16, 16**3
 # One call takes at most this many problems, and about this much work per step.
 CALL_PROBLEMS, CALL_WORK = 64, 256**3
+# A sparse problem is padded, and so made dense, up to this much work: a tenth of a second, against seconds to compile.
+PADDED_WORK = 400**3
 
 
 class Kind(NamedTuple):
@@ -127,13 +130,20 @@ def _assign(sizes: set[Size], shapes: list[Size]) -> dict[Size, Size]:
     return {size: min((shape for shape in shapes if _suits(shape, size)), key=_work) for size in sizes}
 
 
+def _is_large_and_sparse(lp: LP) -> bool:
+    return any(isinstance(A, Sparse) for A in lp._matrices) and _work(size_of(lp)) > PADDED_WORK
+
+
 def _solve_chunk(
     chunk: list[Item], shapes: list[Size], method: Method | str | None, options: SharedOptions
 ) -> Iterator[dict[int, Result]]:
     """The results of each call, by position in the chunk."""
     plain = {}
     for k, (lp, start) in enumerate(chunk):
-        if batch_shape(lp) or is_traced((lp, start, options)):
+        if _is_large_and_sparse(lp):
+            result = solve(lp, method, start=start, **options)
+            yield {k: result if is_traced(result) else jax.device_get(result)}
+        elif batch_shape(lp) or is_traced((lp, start, options)):
             yield {k: solve(lp, method, start=start, **options)}
         else:
             plain[k] = size_of(lp)

@@ -30,6 +30,7 @@ class SharedOptions(TypedDict, total=False):
     max_iter: int | None
     smoothing: ArrayLike
     straight_through: bool
+    vertex: bool
     history: bool
 
 

@@ -21,6 +21,7 @@ from jaxipm.methods.papers.following import State, known
 from jaxipm.methods.papers.standard import Iterate, StandardForm, norm
 from jaxipm.problem.arrays import AnyArray, as_real, common_batch, common_dtype
 from jaxipm.problem.parameters import Number, Numbers, positive
+from jaxipm.problem.pytrees import tuple_with
 from jaxipm.problem.status import RUNNING, Status
 
 # `test_default_xi_and_limit` would show a change in the first two.
@@ -31,12 +32,7 @@ LOG_FIRST_GAP = 40
 EPS = 1e-6
 
 
-class Path(NamedTuple):
-    """Where a run ended. `nit` counts Newton steps of all kinds, and `outer` the updates of mu.
-
-    `xi_too_small` is whether an infeasible method has seen that no optimum has `x + s <= xi`. The others give None.
-    """
-
+class _Fields(NamedTuple):
     x: Array
     y: Array
     s: Array
@@ -45,6 +41,16 @@ class Path(NamedTuple):
     nit: Array
     outer: Array
     history: History | None
+
+
+@tuple_with("xi_too_small")
+class Path(_Fields):
+    """Where a run ended. `nit` counts Newton steps of all kinds, and `outer` the updates of mu.
+
+    `xi_too_small` is whether an infeasible method has seen that no optimum has `x + s <= xi`. The others give None. It
+    is an attribute only, since programs unpack the eight fields.
+    """
+
     xi_too_small: Array | None = None
 
 
@@ -205,5 +211,6 @@ def _follow(rows: int | None, inputs: _Inputs) -> Path:
     run = iterate(Hooks(first, step, record, finish), inputs.max_iter, history)
     last = run.state.inner
     x, y, s, mu = (jnp.where(first.status == Status.INVALID_INPUT.value, jnp.nan, v) for v in (*last.at, last.mu))
-    xi_too_small = None if method.feasible else run.state.refuted
-    return Path(x, y, s, mu, finish(run.state), run.nit, last.outer, run.history, xi_too_small)
+    path = Path(x, y, s, mu, finish(run.state), run.nit, last.outer, run.history)
+    path.xi_too_small = None if method.feasible else run.state.refuted
+    return path

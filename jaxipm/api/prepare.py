@@ -13,6 +13,7 @@ from jaxipm.backend.tracing import is_traced
 from jaxipm.driver.stages import Inputs, Setup
 from jaxipm.methods.base import Method, Shape
 from jaxipm.methods.default.predictor_corrector import CAREFUL
+from jaxipm.methods.default.vertex import STAGES as VERTEX_STAGES
 from jaxipm.problem.arrays import common_batch
 from jaxipm.problem.form import Data, Point
 from jaxipm.problem.lp import LP, batch_shape
@@ -40,6 +41,7 @@ def prepare(
     max_iter: int | None = None,
     smoothing: ArrayLike = 0.0,
     straight_through: bool = False,
+    vertex: bool = False,
     start: Result | None = None,
     history: bool = False,
 ) -> tuple[Call, Inputs]:
@@ -66,6 +68,14 @@ def prepare(
     stages = method.stages()
     if mu is not None and not method.centres:
         stages += (CAREFUL._replace(goals=(CENTRE,)),)
+    straight_through = options.flag(straight_through, "straight_through") and mu is not None
+    if options.flag(vertex, "vertex"):
+        if mu is not None and not straight_through and (traced or np.any(np.asarray(mu))):
+            raise ValueError(
+                "vertex=True with smoothing needs straight_through=True, since the smoothed point is no vertex; "
+                "the result then has the vertex's values and the smoothed point's derivatives"
+            )
+        stages += VERTEX_STAGES
     point = None if start is None else _warm_start(start, shape, lp.maximize)
     start_batch = () if point is None else point.x.shape[:-1]
     batch = common_batch({"the problem": batch_shape(lp), "smoothing": np.shape(mu), "start": start_batch})
@@ -91,7 +101,6 @@ def prepare(
         mu=None if mu is None else fit(mu, 0),
         start=jax.tree.map(lambda v: fit(v, 1), point),
     )
-    straight_through = options.flag(straight_through, "straight_through") and mu is not None
     return Call(setup, batch, lp.maximize, straight_through, may_be_exact), inputs
 
 

@@ -26,9 +26,9 @@ def run(call: Call, inputs: stages.Inputs) -> Result:
     mu = jnp.zeros_like(inputs.tol) if inputs.mu is None else inputs.mu
     if call.straight_through:
         exact, smooth = exact_and_smooth(over_batch(plan, with_and_without_smoothing(values), axes + 1))
-        result = through.combine(exact, attach(kind, inputs.data, mu, smooth))
+        result = through.combine(exact, attach(kind, call.setup.vertex, inputs.data, mu, smooth))
     else:
-        result = attach(kind, inputs.data, mu, over_batch(plan, values, axes))
+        result = attach(kind, call.setup.vertex, inputs.data, mu, over_batch(plan, values, axes))
     return restated(call.maximize, inputs.offset, result)
 
 

@@ -33,6 +33,7 @@ def linprog(
     max_iter: int | None = None,
     smoothing: ArrayLike = 0.0,
     straight_through: bool = False,
+    vertex: bool = False,
     start: Result | None = None,
     history: bool = False,
     progress: bool = False,
@@ -58,6 +59,7 @@ def linprog(
         "max_iter": max_iter,
         "smoothing": smoothing,
         "straight_through": straight_through,
+        "vertex": vertex,
         "start": start,
         "history": history,
     }
@@ -77,6 +79,7 @@ def solve(
     max_iter: int | None = None,
     smoothing: ArrayLike = 0.0,
     straight_through: bool = False,
+    vertex: bool = False,
     start: Result | None = None,
     history: bool = False,
     progress: bool = False,
@@ -91,6 +94,8 @@ def solve(
         smoothing: With mu > 0, return the minimiser of `c @ x - mu * sum(log(slack))` over the finite inequalities and
             bounds, and its derivatives. It may be traced, and may differ across the batch.
         straight_through: Return the exact solution's values with the smoothed point's derivatives.
+        vertex: Return an optimal vertex: an entry at its bound equals it exactly, and an inactive constraint's
+            multiplier is exactly zero. With `smoothing` it needs `straight_through`.
         start: The result of a similar problem, as a warm start for the default method.
         history: Record every Newton step in `result.history`.
         progress: Show a bar, which needs tqdm. There is none under `jit`, `vmap` or `grad`.
@@ -105,6 +110,7 @@ def solve(
         max_iter=max_iter,
         smoothing=smoothing,
         straight_through=straight_through,
+        vertex=vertex,
         start=start,
         history=history,
     )

@@ -20,7 +20,7 @@ from jaxipm.linalg.sparse.ordering import order
 from jaxipm.methods.base import Shape
 from jaxipm.problem import limits
 from jaxipm.problem.form import INFINITY, Data, Entries, Structure, factor_by_rows
-from jaxipm.problem.sparse import Sparse, nonzeros
+from jaxipm.problem.sparse import Sparse, dense, nonzeros
 
 # Nanoseconds that one problem spends in a Newton step, as `benchmarks.throughput` measures them on a CPU. For dense
 # algebra, on a multiplication of the factorisation, in a tile and beyond its sizes, and on an entry of the matrix.
@@ -51,8 +51,7 @@ def choose(data: Data, shape: Shape, problems: int) -> Data:
             return _with_bounded_columns(data._replace(A_ub=None, A_eq=None), *found)
         if not may_be_dense:
             raise limits.too_much_fill(m, shape.n)
-    A_ub, A_eq = (A.todense() if isinstance(A, Sparse) else A for A in (A_ub, A_eq))
-    return data._replace(A_ub=A_ub, A_eq=A_eq)
+    return data._replace(A_ub=dense(A_ub), A_eq=dense(A_eq))
 
 
 def _with_bounded_columns(data: Data, values: Array, analysis: Analysis) -> Data:

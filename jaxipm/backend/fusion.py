@@ -14,6 +14,8 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from jaxipm.backend.tracing import enable_x64
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 Output = TypeVar("Output")
 
@@ -78,7 +80,8 @@ def one_kernel(function: Callable[..., Output], updated: Sequence[bool]) -> Call
     def call(*arguments: Array) -> Output:
         def reading_all(*parameters: Array) -> tuple[Output, Array]:
             given = iter(parameters)
-            arrays = [next(given) if a.size else lax.full(a.shape, 0, a.dtype) for a in arguments]
+            with enable_x64(True):  # A float32 solve can hold float64 arrays.
+                arrays = [next(given) if a.size else lax.full(a.shape, 0, a.dtype) for a in arguments]
             reads = [_corner(a) for a, used in zip(arrays, updated, strict=True) if a.size and not used]
             return function(*arrays), functools.reduce(lax.add, reads, lax.full((), 0, np.float32))
 

@@ -21,15 +21,16 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxipm.derivatives import batched
 from jaxipm.derivatives.batched import Kind
 from jaxipm.derivatives.matrices import BatchMatrix
+from jaxipm.derivatives.one_sided import at_the_limit
 from jaxipm.derivatives.systems import Active, Solution, System
 from jaxipm.linalg.system import Pair
 from jaxipm.problem.form import INFINITY, Data, Point
 from jaxipm.problem.result import Constraints, Result
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def attach(kind: Kind, data: Data, mu: Array, result: Result) -> Result:
-    """`result`, which solves `data`, with its derivatives in `data` and `mu`."""
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def attach(kind: Kind, vertex: bool, data: Data, mu: Array, result: Result) -> Result:
+    """`result`, which solves `data`, with its derivatives in `data` and `mu`. Exact ones may be at a `vertex`."""
     return result
 
 
@@ -59,12 +60,13 @@ class _Change(NamedTuple):
 
 
 def _rule(
-    kind: Kind, primals: tuple[Data, Array, Result], tangents: tuple[Data, Array, Result]
+    kind: Kind, vertex: bool, primals: tuple[Data, Array, Result], tangents: tuple[Data, Array, Result]
 ) -> tuple[Result, Result]:
     data, mu, _ = primals
-    result = attach(kind, *primals)
+    result = attach(kind, vertex, *primals)
     d_data, d_mu = jax.tree.map(lambda t: None if isinstance(t, SymbolicZero) else t, tangents[:2])
-    conditions = _conditions(kind, data, mu, result)
+    rows_move = bool(jax.tree.leaves(d_data._replace(c=None)))
+    conditions = _conditions(kind, vertex, rows_move, data, mu, result)
     change = _change(conditions, d_data, d_mu)
     d, d_slack = _response(kind, conditions, change, bounds_move=d_data.lb is not None or d_data.ub is not None)
     d_fun = _objective_change(kind, conditions, change, d.x, _where_solved(result, data.c), d_data.c)
@@ -83,7 +85,7 @@ def _rule(
 attach.defjvp(_rule, symbolic_zeros=True)
 
 
-def _conditions(kind: Kind, data: Data, mu: Array, result: Result) -> _Conditions:
+def _conditions(kind: Kind, vertex: bool, rows_move: bool, data: Data, mu: Array, result: Result) -> _Conditions:
     y = jnp.concatenate([result.ineqlin.marginals, result.eqlin.marginals], -1)
     at = Point(*(_where_solved(result, v) for v in (result.x, y, result.lower.marginals, result.upper.marginals)))
     solution = Solution(data, at._replace(y=_at_least_one_row(at.y)), jnp.where(result.success, mu, 1))
@@ -92,7 +94,17 @@ def _conditions(kind: Kind, data: Data, mu: Array, result: Result) -> _Condition
     per_mu = jnp.where(smooth, 1 / jnp.where(smooth, mu[..., None], 1), 0)
 
     is_equality = jnp.arange(y.shape[-1]).reshape((1,) * kind.axes + (-1,)) >= kind.shape.m_ub
-    held = _held(kind, solution, at, solved, smooth, is_equality)
+    held = _held_at_centre(kind, data, at, solved, is_equality)
+    if kind.exact:
+        active = _of_vertex(result, is_equality) if vertex else batched.active_set(kind, solution)
+        fixed = held.lower | held.upper
+        held = Active(
+            rows=jnp.where(smooth, held.rows, solved & active.rows[..., : y.shape[-1]]),
+            lower=jnp.where(smooth | fixed, held.lower, solved & active.lower),
+            upper=jnp.where(smooth | fixed, held.upper, solved & active.upper),
+        )
+        if rows_move and y.shape[-1]:
+            at, held = at_the_limit(data, at, held, fixed, is_equality)
     columns = solved & ~held.lower & ~held.upper
     soft = smooth & held.rows & ~is_equality
     return _Conditions(
@@ -109,20 +121,17 @@ def _conditions(kind: Kind, data: Data, mu: Array, result: Result) -> _Condition
     )
 
 
-def _held(kind: Kind, solution: Solution, at: Point, solved: Array, smooth: Array, is_equality: Array) -> Active:
-    """At a central point every row that is on takes part, and only a fixed variable is pinned."""
-    data = solution.data
+def _held_at_centre(kind: Kind, data: Data, at: Point, solved: Array, is_equality: Array) -> Active:
+    """Every row that is on takes part, and only a fixed variable is pinned."""
     lb = (0.0 if kind.nonnegative else -INFINITY) if data.lb is None else data.lb
     fixed = jnp.zeros_like(solved) if data.ub is None else (lb == data.ub) & solved
-    central = Active(solved & (is_equality | (at.y**2 > 0)), fixed & (at.upper == 0), fixed & (at.upper != 0))
-    if not kind.exact:
-        return central
-    active = batched.active_set(kind, solution)
-    return Active(
-        rows=jnp.where(smooth, central.rows, solved & active.rows[..., : at.y.shape[-1]]),
-        lower=jnp.where(smooth | fixed, central.lower, solved & active.lower),
-        upper=jnp.where(smooth | fixed, central.upper, solved & active.upper),
-    )
+    return Active(solved & (is_equality | (at.y**2 > 0)), fixed & (at.upper == 0), fixed & (at.upper != 0))
+
+
+def _of_vertex(result: Result, is_equality: Array) -> Active:
+    """A vertex's active constraints have no slack at all."""
+    rows = is_equality | (jnp.concatenate([result.slack, result.con], -1) == 0)
+    return Active(rows, result.lower.residual == 0, result.upper.residual == 0)
 
 
 def _change(conditions: _Conditions, d: Data, d_mu: Array | None) -> _Change:

@@ -114,7 +114,12 @@ def plan(
     """
     screen = stages[0] if stages[0].screens else None
     passes = tuple(
-        Pass(functools.partial(revisit, stage), functools.partial(wants, stage), stage.tiled, rare=screen is not None)
+        Pass(
+            functools.partial(revisit, stage),
+            functools.partial(wants, stage),
+            stage.tiled,
+            rare=screen is not None and not stage.common,
+        )
         for stage in stages
         if stage is not screen
     )

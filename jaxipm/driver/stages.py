@@ -2,7 +2,7 @@
 
 A stage's verified answer either settles the problem or sets the next goal. A ray makes the problem UNBOUNDED only
 once a run with zero costs has found a feasible point, and with smoothing an optimum is followed by the search for
-the central point.
+the central point. Without it, the search for a vertex may follow.
 """
 
 import contextlib
@@ -21,7 +21,7 @@ from jaxipm.methods.base import History, Method, Shape, Stage, Task
 from jaxipm.problem import certificates, verify
 from jaxipm.problem.form import Data, Point, Problem, factor_by_rows
 from jaxipm.problem.result import Result, present
-from jaxipm.problem.status import CENTRE, RAY, RUNNING, Status
+from jaxipm.problem.status import CENTRE, RAY, RUNNING, VERTEX, Status
 
 
 class Inputs(NamedTuple):
@@ -43,6 +43,11 @@ class Setup(NamedTuple):
     nonnegative: bool
     stages: tuple[Stage, ...]
     history: int | None  # The number of rows to record.
+
+    @property
+    def vertex(self) -> bool:
+        """Whether an optimum is to be a vertex."""
+        return VERTEX in self.stages[-1].goals
 
 
 Outcome: TypeAlias = attempts.Outcome[verify.Answer, History]
@@ -88,7 +93,7 @@ def _first(setup: Setup, screen: Stage | None, inputs: Inputs, hurried: Array | 
     answer, ones = outcome.answer, crossed.astype(p.dtype)
     if inputs.data.ub is not None:
         answer = certificates.proved_infeasible(answer, empty, Point(p.c, jnp.zeros_like(p.b), ones, -ones))
-    status = jnp.where(invalid, int(Status.INVALID_INPUT), answer.status)
+    status = jnp.where(invalid, int(Status.INVALID_INPUT), _towards_vertex(setup, inputs, answer.status))
     return outcome._replace(answer=answer._replace(status=status)), cut
 
 
@@ -108,12 +113,23 @@ def _revisit(setup: Setup, stage: Stage, inputs: Inputs, before: Outcome) -> Out
     reached = jnp.where(solved & (goal == RAY), int(Status.UNBOUNDED), found)
     if inputs.mu is not None:
         reached = jnp.where(solved & (goal == RUNNING) & (inputs.mu > 0), CENTRE, reached)
+    reached = jnp.where(goal == RUNNING, _towards_vertex(setup, inputs, reached), reached)
     # A point is kept for the caller only if it belongs to the caller's costs, and is the best so far.
     better = (goal != RAY) & attempts.improves(after.answer, before.answer)
+    if VERTEX in stage.goals:  # Or if it passes the checks, and shows the next attempt more of the face.
+        better = after.answer.error <= 1
     outcome, status = attempts.merged(before, after, active, better | (found == Status.INFEASIBLE.value), reached)
     ray = select(active & (found == RAY), after.answer.ray, before.answer.ray)
     answer = select(active, certificates.with_conflict_of(outcome.answer, before.answer, after.answer), outcome.answer)
     return outcome._replace(answer=answer._replace(status=status, ray=ray))
+
+
+def _towards_vertex(setup: Setup, inputs: Inputs, status: Array) -> Array:
+    """The status, but with the goal VERTEX for an exact optimum if one is wanted."""
+    if not setup.vertex:
+        return status
+    is_exact = True if inputs.mu is None else inputs.mu == 0
+    return jnp.where((status == Status.OPTIMAL.value) & is_exact, VERTEX, status)
 
 
 def _finish(setup: Setup, inputs: Inputs, outcome: Outcome) -> Result:

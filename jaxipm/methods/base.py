@@ -59,6 +59,7 @@ class Stage(NamedTuple):
     tiled: bool = False  # Whether the hooks are written for tiles too (`backend.lanes`), or for one problem only.
     screens: bool = False  # Whether it is a cheap first try, run once on every problem.
     doubles: bool = False  # Whether it computes in float64, whatever the problem's precision and JAX's setting.
+    common: bool = False  # Whether most problems may need it, although a screening stage has gone before.
 
 
 class Shape(NamedTuple):

@@ -9,6 +9,7 @@ from jaxipm.plot.inputs import Outcome, Several, axes, legend, outcomes, recorde
 from jaxipm.problem.arrays import AnyArray, as_real
 from jaxipm.problem.form import INFINITY
 from jaxipm.problem.lp import LP, batch_shape
+from jaxipm.problem.sparse import dense
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -74,7 +75,7 @@ def central_path(lp: LP, results: Several[Outcome] | None = None, *, ax: "Axes |
 def _half_planes(lp: LP) -> tuple[np.ndarray, np.ndarray]:
     """Every constraint that is switched on, as `G @ x <= h` with rows of length 1."""
     blocks: list[tuple[AnyArray, AnyArray]] = [(np.zeros((0, 2)), np.zeros(0))]
-    sides = [(1, lp.A_ub, lp.b_ub), (1, lp.A_eq, lp.b_eq), (-1, lp.A_eq, lp.b_eq)]
+    sides = [(1, dense(lp.A_ub), lp.b_ub), (1, dense(lp.A_eq), lp.b_eq), (-1, dense(lp.A_eq), lp.b_eq)]
     for sign, A, b in [*sides, (-1, np.eye(2), lp.bounds.lb), (1, np.eye(2), lp.bounds.ub)]:
         if b is not None:
             blocks.append(

@@ -11,7 +11,7 @@ is left out here too. Shapes cannot depend on values, so an inequality that is s
 import copy
 import dataclasses
 from collections.abc import Hashable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,8 @@ from jaxipm.linalg.sparse.analysis import Analysis
 from jaxipm.linalg.sparse.matrix import SparseMatrix
 from jaxipm.linalg.system import Matrix
 from jaxipm.problem.pytrees import pytree
+
+Tree = TypeVar("Tree")
 
 # A bound or right-hand side of this size stands for infinity, as in most LP solvers and files.
 INFINITY = 1e20
@@ -196,10 +198,16 @@ class Problem:
         if self.dtype == np.float64:
             return self
         data, nonnegative = self._given
-        data, relief = jax.tree.map(lambda v: v.astype(np.float64), (data, self.relief))
+        data, relief = cast((data, self.relief), np.dtype(np.float64))
         precise = Problem(data, nonnegative, relief)
         precise.precision = self.precision
         return precise
+
+    def with_vectors(self, c: Array, b: Array) -> "Problem":
+        """The problem with other costs and right-hand sides, which count as exact in this arithmetic."""
+        data, nonnegative = self._given
+        b_ub = None if data.b_ub is None else jnp.where(self.row_on, b, jnp.inf)[: self.m_ub]
+        return Problem(data._replace(c=c, b_ub=b_ub, b_eq=None if data.b_eq is None else b[self.m_ub :]), nonnegative)
 
     def from_origin(self) -> "Problem":
         """This problem with b and h for the variables `x - origin`, and with its relief."""
@@ -222,3 +230,8 @@ def _size(v: Array) -> Array:
 
 def _limit(bound: Array, sign: int) -> Array:
     return jnp.where(sign * bound >= INFINITY, sign * jnp.inf, bound)
+
+
+def cast(tree: Tree, dtype: np.dtype) -> Tree:
+    """A pytree with its floats in this precision."""
+    return jax.tree.map(lambda v: v.astype(dtype) if jnp.issubdtype(v.dtype, jnp.floating) else v, tree)

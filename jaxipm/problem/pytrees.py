@@ -1,7 +1,7 @@
 """The one way in which a class becomes a pytree."""
 
 import dataclasses
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, TypeVar
 
 import jax
@@ -36,6 +36,25 @@ def pytree(cls: type[T]) -> type[T]:
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
     return cls
+
+
+def tuple_with(attribute: str) -> Callable[[type[T]], type[T]]:
+    """Register a subclass of a named tuple that has one more child, which unpacking does not show."""
+
+    def register(cls: Any) -> Any:
+        def flatten_with_keys(node: Any) -> tuple[list[tuple[jax.tree_util.GetAttrKey, object]], None]:
+            return [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in (*cls._fields, attribute)], None
+
+        def unflatten(_: None, children: Iterable[object]) -> Any:
+            *fields, extra = children
+            node = cls(*fields)
+            setattr(node, attribute, extra)
+            return node
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten)
+        return cls
+
+    return register
 
 
 def words_and_functions(node: object) -> dict[str, Hashable]:

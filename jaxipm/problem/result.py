@@ -14,7 +14,7 @@ from jaxipm.problem import messages
 from jaxipm.problem.form import Data
 from jaxipm.problem.indexing import Index, part_of
 from jaxipm.problem.pytrees import pytree
-from jaxipm.problem.status import CENTRE, Status
+from jaxipm.problem.status import CENTRE, VERTEX, Status
 from jaxipm.problem.verify import Answer
 
 if TYPE_CHECKING:
@@ -192,5 +192,5 @@ def present(data: Data, nonnegative: bool, answer: Answer, exhausted: Array) -> 
         history=None,
         _no_centre=answer.status == CENTRE,
         _conflict=jnp.where(status == Status.OPTIMAL.value, 0, answer.conflict),
-        _no_vertex=jnp.zeros_like(infeasible),
+        _no_vertex=answer.status == VERTEX,
     )

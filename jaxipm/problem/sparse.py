@@ -106,6 +106,11 @@ def dense_on_demand(matrix: Sparse) -> Sparse:
     return DenseOnDemand._on(matrix._pattern, matrix.values)
 
 
+def dense(A: Any) -> Any:
+    """The array of a `Sparse`, and anything else as it is."""
+    return A.todense() if isinstance(A, Sparse) else A
+
+
 def nonzeros(A: np.ndarray) -> Sparse:
     """The entries of a matrix `(..., m, n)` that are not zero in some problem."""
     m, n = A.shape[-2:]

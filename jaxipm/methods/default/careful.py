@@ -10,9 +10,8 @@ accurate factor. A float32 answer is verified in float64, and then rounded.
 `test_netlib`, the rest of `tests/test_statuses.py` and `tests/test_awkward.py` show a change in the constants here.
 """
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -25,11 +24,9 @@ from jaxipm.methods.default import careful_step
 from jaxipm.methods.progress import central_target, history_row, is_central
 from jaxipm.methods.self_dual import Iterate
 from jaxipm.problem import certificates, verify
-from jaxipm.problem.form import Point, Problem
+from jaxipm.problem.form import Point, Problem, cast
 from jaxipm.problem.status import RUNNING, Status
 from jaxipm.problem.units import Units, natural_units, without_noise
-
-Tree = TypeVar("Tree")
 
 # The hardest Netlib problems of this solver's size take under 100 steps.
 MAX_ITER = 120
@@ -77,15 +74,11 @@ class State(NamedTuple):
     status: Array
 
 
-def _cast(tree: Tree, dtype: np.dtype) -> Tree:
-    return jax.tree.map(lambda v: v.astype(dtype) if jnp.issubdtype(v.dtype, jnp.floating) else v, tree)
-
-
 def hooks(_: Method, task: Task) -> Hooks:
     """One attempt of the careful stage. It needs x64 to be on."""
     caller = task.problem.in_float64()
     p, units, eps = caller.from_origin(), natural_units(caller), epsilon(caller.dtype)
-    tol, centre, earlier = _cast((task.tol, task.mu, task.best), caller.dtype)
+    tol, centre, earlier = cast((task.tol, task.mu, task.best), caller.dtype)
     share, floor, holds_tau, resumes = jnp.asarray(np.array(SETTINGS).T).at[:, task.attempt].get(mode="clip")
     held = holds_tau > 0 if centre is None else (holds_tau > 0) | (centre > 0)
     mu0 = central_target(units.objective, centre)
@@ -117,7 +110,7 @@ def hooks(_: Method, task: Task) -> Hooks:
 
     def record(state: State) -> History:
         x, y, s, z, _, _ = (v / state.at.tau for v in state.at)
-        return _cast(history_row(caller, x + caller.origin, y, s, z, state.step), caller.precision)
+        return cast(history_row(caller, x + caller.origin, y, s, z, state.step), caller.precision)
 
     s = self_dual.first_slacks(p, units)
     first = Iterate(jnp.zeros_like(p.c), jnp.zeros_like(p.b[p.m_ub :]), s, p.masked(mu0 / s), p.full(1), mu0)
@@ -125,7 +118,7 @@ def hooks(_: Method, task: Task) -> Hooks:
         first = _resumed(p, units, first, earlier._replace(x=earlier.x - caller.origin), (resumes > 0) & ~held)
     running = verify.code(RUNNING, p)
     start = State(first, verify.blank(caller), first.kappa, p.full(0), p.full(jnp.inf), 0 * running, running)
-    return Hooks(start, step, record, lambda state: _cast(state.best, caller.precision))
+    return Hooks(start, step, record, lambda state: cast(state.best, caller.precision))
 
 
 def _resumed(p: Problem, units: Units, cold: Iterate, best: Point, wanted: Array) -> Iterate:
