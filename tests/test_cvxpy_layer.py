@@ -202,6 +202,16 @@ def test_single_precision_and_a_gradient_that_an_unsolved_problem_leaves_alone()
     np.testing.assert_allclose(jax.jit(jax.grad(loss))(np.float32([0.6, 0.2])), [1, 0], atol=1e-4)
 
 
+@pytest.mark.slow
+def test_a_vertex_breaks_a_tie_and_meets_its_bounds_exactly():
+    x, gain, cap = cp.Variable(3, nonneg=True), cp.Parameter(3), cp.Parameter()
+    layer = Layer(cp.Problem(cp.Maximize(gain @ x), [cp.sum(x) == 1, x <= cap]), [gain, cap], [x])
+    (found,) = layer([[1, 1, 1], [2, 2, 1]], 0.6, vertex=True)
+    ordered = np.sort(found)
+    assert (ordered[:, 0] == 0).all() and (ordered[:, 2] == 0.6).all() and found[1, 2] == 0
+    np.testing.assert_allclose(ordered[:, 1], 0.4)
+
+
 x, p, q = cp.Variable(2, name="x"), cp.Parameter(2, name="p"), cp.Parameter(name="q")
 GOOD = cp.Problem(cp.Minimize(p @ x), [x >= q])
 
