@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy import optimize
+from scipy import optimize, sparse
 
 import jaxipm
 from benchmarks import timing
@@ -33,15 +33,18 @@ def entries(data: Path) -> Iterator[Entry]:
                 yield Entry(row["name"], int(row["rows"]), path, status, float(row["optimum"] or "nan"))
 
 
-def measure(entry: Entry) -> None:
+def measure(entry: Entry) -> float:
+    """Print a problem's row, and return our time over HiGHS's."""
     lp = jaxipm.read_mps(entry.path)
     result, bounds = jax.block_until_ready(jaxipm.solve(lp)), np.stack([lp.bounds.lb, lp.bounds.ub], -1)
     ours = timing.seconds(lambda: jaxipm.solve(lp))
-    highs = timing.seconds(lambda: optimize.linprog(lp.c, lp.A_ub, lp.b_ub, lp.A_eq, lp.b_eq, bounds).status)
+    A_ub, A_eq = (None if A is None else sparse.csc_array(A) for A in (lp.A_ub, lp.A_eq))
+    highs = timing.seconds(lambda: optimize.linprog(lp.c, A_ub, lp.b_ub, A_eq, lp.b_eq, bounds).status)
     error = f"{abs(result.fun - entry.optimum) / (1 + abs(entry.optimum)):.0e}" if result.success else ""
     status = jaxipm.Status(int(result.status)).name + ("" if result.status == entry.status else " (wrong)")
     timing.row([entry.name, entry.rows, status, error, int(result.nit), f"{ours:.3f}", f"{highs:.3f}"], 10)
     jax.clear_caches()
+    return ours / highs
 
 
 def main() -> None:
@@ -55,9 +58,9 @@ def main() -> None:
     warnings.simplefilter("ignore")
     print(f"{timing.machine()}. Seconds, without compiling.\n")
     timing.header(["problem", "rows", "status", "error", "steps", "jaxipm", "HiGHS"], 10)
-    for entry in entries(Path(os.environ["JAXIPM_TEST_DATA"])):
-        if not names or entry.name in names:
-            measure(entry)
+    chosen = [entry for entry in entries(Path(os.environ["JAXIPM_TEST_DATA"])) if not names or entry.name in names]
+    ratios = [measure(entry) for entry in chosen]
+    print(f"\nOur time over HiGHS's: geometric mean {np.exp(np.mean(np.log(ratios))):.2f}, most {max(ratios):.1f}.")
 
 
 if __name__ == "__main__":

@@ -96,7 +96,7 @@ def _second_solve(method: Method, task: Task) -> Hooks:
     is_violated = p.is_equality | (activity > p.b)
     b = jnp.where((setting.moves_b > 0) & is_violated, activity, p.b + p.relief)
     second = p.with_vectors(costs / cap * scales.objective, b)
-    run = lean.hooks(method, Task(second, setting.tol, None, None, task.attempt))
+    run = lean.hooks(method, Task(second, jnp.asarray(setting.tol), None, None, task.attempt))
 
     def finish(state: lean.State) -> verify.Answer:
         found, shrink = second.point(state.at.x, state.at.y, state.at.z), cap / scales.objective
