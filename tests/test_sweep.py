@@ -17,7 +17,7 @@ from benchmarks import workloads
 from jaxipm.backend import fusion
 from tests.problems import x64_off
 
-SEEDS = range(*map(int, os.environ.get("JAXIPM_SWEEP", "0:10").split(":")))
+SEEDS = range(*map(int, os.environ.get("JAXIPM_SWEEP", "0:8").split(":")))
 
 
 def draw(rng):

@@ -12,9 +12,10 @@ accurate factor. A float32 answer is verified in float64, and then rounded.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxipm.backend.lanes import kept, largest, select, total
 from jaxipm.linalg.constants import epsilon
@@ -74,6 +75,15 @@ class State(NamedTuple):
     status: Array
 
 
+def _as_returned(p: Problem, point: Point, tol: Array) -> Point:
+    """The checks allow for the rounding of a float32 answer. If `tol` is beyond its reach, they must see it."""
+    if p.precision == p.dtype:
+        return point
+    kind = jnp.finfo(p.precision)
+    rounded = jax.tree.map(lambda v: lax.reduce_precision(v, kind.nexp, kind.nmant), point)
+    return select(tol < 8 * epsilon(p.precision), rounded, point)
+
+
 def hooks(_: Method, task: Task) -> Hooks:
     """One attempt of the careful stage. It needs x64 to be on."""
     caller = task.problem.in_float64()
@@ -85,7 +95,7 @@ def hooks(_: Method, task: Task) -> Hooks:
 
     def examine(at: Iterate, move: careful_step.Move) -> verify.Answer:
         point = p.point(at.x / at.tau + caller.origin, at.y / at.tau, at.z / at.tau)
-        answer = verify.assess(caller, point, tol, centre, units)
+        answer = verify.assess(caller, _as_returned(caller, point, tol), tol, centre, units)
         if centre is not None:
             is_settled = (centre == 0) | is_central(caller, point.x, at.s, at.z, centre, tol)
             answer = answer._replace(status=jnp.where(is_settled, answer.status, RUNNING))

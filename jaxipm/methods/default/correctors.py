@@ -30,7 +30,7 @@ KEEP_LEAST = {64: 1e-6, 32: 1e-4}
 LOWEST_AIM = 1e-3
 # If an early predictor is cut shorter than this, the iterate is too small for the solution. Then, as in Mehrotra's
 # start, the whole step is taken, and the slacks and multipliers are lifted by this multiple of what they need.
-JAMMED, LIFT = 0.3, 1.4
+JAMMED, LIFT = 0.15, 1.4
 
 
 class Correctors(NamedTuple):
