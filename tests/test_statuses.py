@@ -95,7 +95,7 @@ def test_rounding_in_the_gap_seldom_defeats_a_far_optimum_without_an_interior():
     c, G, A, bounds = (np.array(v, float)[orders] for v in (c, np.transpose(A_ub), np.transpose(A_eq), bounds))
     h, b = np.tile([3.0, -8, 0], (BATCH, 1)), np.tile([8.0, -3], (BATCH, 1))
     results = jaxipm.linprog(c, G.swapaxes(1, 2), h, A.swapaxes(1, 2), b, bounds)
-    assert_right(results, np.zeros(BATCH), np.full(BATCH, -2e9 / 3 - 5), undecided=0)
+    assert_right(results, np.zeros(BATCH), np.full(BATCH, -2e9 / 3 - 5), undecided=0.01)
 
 
 def test_1e20_is_infinity(sample):

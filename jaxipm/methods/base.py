@@ -47,6 +47,7 @@ class Task(NamedTuple):
     start: Point | None
     attempt: Array  # How many runs of this stage have already failed at this task.
     best: Point | None = None  # The best point that earlier runs have found.
+    gap_tol: Array | None = None  # A tolerance for the gap alone, where that is not `tol`.
 
 
 class Stage(NamedTuple):

@@ -25,7 +25,7 @@ from jaxipm.methods.default import careful_step
 from jaxipm.methods.progress import central_target, history_row, is_central
 from jaxipm.methods.self_dual import Iterate
 from jaxipm.problem import certificates, verify
-from jaxipm.problem.form import Point, Problem, cast
+from jaxipm.problem.form import INFINITY, Point, Problem, cast
 from jaxipm.problem.status import RUNNING, Status
 from jaxipm.problem.units import Units, natural_units, without_noise
 
@@ -50,17 +50,21 @@ class Attempt(NamedTuple):
     floor: float  # Its least value as a share of the first mu, which keeps degenerate problems well conditioned.
     holds_tau: bool = False  # The plain infeasible method reaches far solutions more accurately.
     resumes: bool = False
+    starts_far: bool = False  # At the size of the best point so far. From a smaller start, multipliers grow as x does.
 
 
 SETTINGS = (
     Attempt(share=1e-4, floor=1e-20, resumes=True),
     Attempt(share=1e-6, floor=1e-20, holds_tau=True),
     Attempt(share=1e-4, floor=1e-20),
+    Attempt(share=1e-4, floor=1e-28, holds_tau=True, starts_far=True),
     Attempt(share=1e-1, floor=1e-16),
     Attempt(share=1e-10, floor=1e-10),
     Attempt(share=1e-1, floor=1e-12, holds_tau=True),
+    Attempt(share=1e-1, floor=1e-12, starts_far=True),
     Attempt(share=1e-4, floor=1e-7),  # A high floor stops x drifting along a ray that costs nothing.
     Attempt(share=1e-8, floor=1e-16),
+    Attempt(share=1e-8, floor=1e-28, starts_far=True),
 )
 ATTEMPTS = len(SETTINGS)
 
@@ -89,9 +93,10 @@ def hooks(_: Method, task: Task) -> Hooks:
     caller = task.problem.in_float64()
     p, units, eps = caller.from_origin(), natural_units(caller), epsilon(caller.dtype)
     tol, centre, earlier = cast((task.tol, task.mu, task.best), caller.dtype)
-    share, floor, holds_tau, resumes = jnp.asarray(np.array(SETTINGS).T).at[:, task.attempt].get(mode="clip")
-    held = holds_tau > 0 if centre is None else (holds_tau > 0) | (centre > 0)
-    mu0 = central_target(units.objective, centre)
+    setting = Attempt(*jnp.asarray(np.array(SETTINGS).T).at[:, task.attempt].get(mode="clip"))
+    held = jnp.asarray(setting.holds_tau > 0) | (False if centre is None else centre > 0)
+    scale = units if earlier is None else _enlarged(units, earlier.x - caller.origin, setting.starts_far > 0)
+    mu0 = central_target(scale.objective, centre)
 
     def examine(at: Iterate, move: careful_step.Move) -> verify.Answer:
         point = p.point(at.x / at.tau + caller.origin, at.y / at.tau, at.z / at.tau)
@@ -103,7 +108,7 @@ def hooks(_: Method, task: Task) -> Hooks:
         return certificates.with_certificates(caller, answer, ray, y, tol)
 
     def step(state: State) -> State:
-        shifts = self_dual.shifts(p, units, state.at, jnp.maximum(share * state.mu, floor * mu0), mu0)
+        shifts = self_dual.shifts(p, scale, state.at, jnp.maximum(setting.share * state.mu, setting.floor * mu0), mu0)
         move = careful_step.move(p, state.at, state.mu, shifts, held, centre, quick=caller.precision != caller.dtype)
         at = Iterate(*(value + move.step * change for value, change in zip(state.at, move.direction, strict=True)))
         mu = (total(at.s * at.z) + at.tau * at.kappa) / (p.count + 1)
@@ -122,13 +127,20 @@ def hooks(_: Method, task: Task) -> Hooks:
         x, y, s, z, _, _ = (v / state.at.tau for v in state.at)
         return cast(history_row(caller, x + caller.origin, y, s, z, state.step), caller.precision)
 
-    s = self_dual.first_slacks(p, units)
+    s = self_dual.first_slacks(p, scale)
     first = Iterate(jnp.zeros_like(p.c), jnp.zeros_like(p.b[p.m_ub :]), s, p.masked(mu0 / s), p.full(1), mu0)
     if earlier is not None:
-        first = _resumed(p, units, first, earlier._replace(x=earlier.x - caller.origin), (resumes > 0) & ~held)
+        first = _resumed(p, units, first, earlier._replace(x=earlier.x - caller.origin), (setting.resumes > 0) & ~held)
     running = verify.code(RUNNING, p)
     start = State(first, verify.blank(caller), first.kappa, p.full(0), p.full(jnp.inf), 0 * running, running)
     return Hooks(start, step, record, lambda state: cast(state.best, caller.precision))
+
+
+def _enlarged(units: Units, x: Array, wanted: Array | bool) -> Units:
+    """Units in which no entry of x is above 1, with the same units for the multipliers."""
+    size = largest(abs(x) / units.column)
+    size = kept(jnp.where(wanted & (size > 1) & (size < INFINITY), size, 1))
+    return units._replace(column=size * units.column, row=size * units.row, objective=size * units.objective)
 
 
 def _resumed(p: Problem, units: Units, cold: Iterate, best: Point, wanted: Array) -> Iterate:

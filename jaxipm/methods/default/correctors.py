@@ -86,13 +86,18 @@ def rule_for(task: Task) -> Correctors:
     return THREE_CORRECTORS if task.problem.K.factor_cost >= COSTLY_FACTOR else ONE_CORRECTOR
 
 
+def gap_wanted(task: Task, objective: Array) -> Array:
+    """The gap that the task allows at this objective."""
+    return verify.gap_allowed(task.problem, objective, task.tol if task.gap_tol is None else task.gap_tol)
+
+
 def step(
     task: Task, solve: Callable[[Array, Array, Array], Direction], at: Iterate, r: Residuals, mu: Array, is_early: Array
 ) -> Trial:
     """The step from `at`, whose residuals are r and whose mean product is mu."""
     p, centre, rule, s, z = task.problem, task.mu, rule_for(task), at.s, at.z
     count, per_s, per_z = positive(p.count), 1 / s, p.masked(1 / z)
-    lowest = LOWEST_AIM * verify.gap_allowed(p, p.full(0), task.tol) / count
+    lowest = LOWEST_AIM * gap_wanted(task, p.full(0)) / count
     keep_least: Array | float = KEEP_LEAST[jnp.finfo(p.dtype).bits]
     if centre is not None:
         keep_least = jnp.maximum(centre / positive(mu), keep_least)

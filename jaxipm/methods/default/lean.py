@@ -101,7 +101,7 @@ class _Run:
         infeasibility = jnp.where(trial.is_lifted, LIFTED, state.infeasibility * (1 - length))
         first_mu = jnp.where(trial.is_lifted, trial.mu, state.first_mu)
 
-        gap = verify.gap_allowed(p, total(p.c * at.x), self.tol)
+        gap = correctors.gap_wanted(self.task, total(p.c * at.x))
         done = self.count * trial.mu <= GAP_SHARE * gap
         if self.centre is not None:
             done = jnp.where(self.centre > 0, self._is_central(at, trial.d, shifts), done)

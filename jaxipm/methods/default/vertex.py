@@ -27,6 +27,8 @@ from jaxipm.problem.units import natural_units
 DOUBT = 1e-2
 # After a second solve, a slack of this many units is not mistaken for none.
 SMALL_SLACK = 1e-5
+# Its residuals may be this share of `tol`. With less room, a face that has no interior spoils the factor.
+ROW_SHARE = 0.03
 
 
 class Attempt(NamedTuple):
@@ -34,17 +36,17 @@ class Attempt(NamedTuple):
 
     tilt: float  # What the tie-breaking costs may add to the objective, as a share of the gap that `tol` allows.
     headroom: float  # Multipliers are capped at this multiple of the largest that is in doubt.
-    tol: float
+    gap: float  # Its tolerance on the gap.
     moves_b: bool = False  # Whether b is moved to where the first point is feasible.
     refits: bool = True  # Whether the multipliers are fitted to the vertex, which a nearly singular one defeats.
 
 
 SETTINGS = (
-    Attempt(tilt=0.1, headroom=30, tol=1e-10),
-    Attempt(tilt=0.1, headroom=30, tol=1e-12),
-    Attempt(tilt=0.01, headroom=30, tol=1e-14, refits=False),
-    Attempt(tilt=0.01, headroom=300, tol=1e-12, moves_b=True),
-    Attempt(tilt=0.001, headroom=1e4, tol=1e-14, refits=False),
+    Attempt(tilt=0.1, headroom=30, gap=1e-10),
+    Attempt(tilt=0.1, headroom=30, gap=1e-12),
+    Attempt(tilt=0.01, headroom=30, gap=1e-14, refits=False),
+    Attempt(tilt=0.01, headroom=300, gap=1e-12, moves_b=True),
+    Attempt(tilt=0.001, headroom=1e4, gap=1e-14, refits=False),
 )
 
 
@@ -96,7 +98,7 @@ def _second_solve(method: Method, task: Task) -> Hooks:
     is_violated = p.is_equality | (activity > p.b)
     b = jnp.where((setting.moves_b > 0) & is_violated, activity, p.b + p.relief)
     second = p.with_vectors(costs / cap * scales.objective, b)
-    run = lean.hooks(method, Task(second, jnp.asarray(setting.tol), None, None, task.attempt))
+    run = lean.hooks(method, Task(second, ROW_SHARE * tol, None, None, task.attempt, gap_tol=jnp.asarray(setting.gap)))
 
     def finish(state: lean.State) -> verify.Answer:
         found, shrink = second.point(state.at.x, state.at.y, state.at.z), cap / scales.objective
