@@ -189,7 +189,7 @@ def test_version(capsys):
 
 
 def test_a_new_process_solves_afiro_in_float64(data_dir):
-    command = [*COMMAND, "solve", data_dir / "netlib" / "afiro.mps.gz"]
+    command = [*COMMAND, "solve", data_dir / "netlib" / "afiro.mps.gz", "--tol", "1e-11"]
     assert b" -464.7531429 " in subprocess.check_output(command, env=ENVIRONMENT, timeout=300)
 
 

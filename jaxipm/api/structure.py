@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxipm.backend.lanes import AnyArray
-from jaxipm.backend.tracing import is_concrete, is_traced
+from jaxipm.backend.tracing import in_transformation, is_concrete, is_traced
 from jaxipm.linalg.pattern import Pattern
 from jaxipm.linalg.sparse.analysis import Analysis
 from jaxipm.linalg.sparse.ordering import order
@@ -189,7 +189,7 @@ def _trim(memory: dict[Any, Any], most: int) -> None:
 
 def _compiles_anyway() -> bool:
     """Whether the caller's `jit` is tracing, which stages even an operation on constants."""
-    return is_traced(jax.lax.optimization_barrier(np.zeros((), np.float32)))
+    return in_transformation() and is_traced(jax.lax.optimization_barrier(np.zeros((), np.float32)))
 
 
 _patterns = _Patterns()
