@@ -23,6 +23,7 @@ from jaxipm.backend.platforms import by_platform
 from jaxipm.backend.rows import Tree, in_pieces, queued, take
 from jaxipm.backend.strategies import Cost, Strategy
 from jaxipm.backend.varying import on_each_device
+from jaxipm.backend.wide import mapped
 
 
 class Pass(NamedTuple):
@@ -119,8 +120,7 @@ class Window:
 
     def finish(self, inputs: Tree, start: Array, outcome: Tree) -> Tree:
         """The results."""
-        finish = strategies.ACCELERATOR.spread(self.plan.finish, self.cost, False, self.size)
-        return finish(self._whole(inputs, start), outcome)
+        return mapped(self.plan.finish, self.size, self._whole(inputs, start), outcome)
 
     def _whole(self, inputs: Tree, start: Array) -> Tree:
         return take(inputs, self.batch, start + lax.iota(np.uint32, self.size), consecutive=True)

@@ -1,7 +1,7 @@
 """Requests to XLA's CPU compiler about how to cut a tile's code into kernels. None changes a result.
 
-They rest on two attributes that XLA does not document, `inlineable` and `xla_cpu_small_call`. Tested on JAX 0.7.2, 0.10
-and 0.12.
+An accelerator gets none of them. They rest on two attributes that XLA does not document, `inlineable` and
+`xla_cpu_small_call`. Tested on JAX 0.7.2, 0.10 and 0.12.
 """
 
 import functools
@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxipm.backend.tracing import enable_x64
+from jaxipm.backend.wide import is_wide
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Output = TypeVar("Output")
@@ -39,7 +40,12 @@ def warn_of_slower_path() -> None:
 
 def _not_inlined(function: Function, static_argnums: Sequence[int] = ()) -> Function:
     jitted = jax.jit(function, static_argnums=static_argnums)
-    return cast(Function, functools.wraps(function)(lambda *a: set_xla_metadata(jitted(*a), inlineable="false")))
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        return function(*arguments) if is_wide() else set_xla_metadata(jitted(*arguments), inlineable="false")
+
+    return cast(Function, call)
 
 
 @_not_inlined

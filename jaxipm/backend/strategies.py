@@ -1,5 +1,6 @@
 """How a platform works through a batch: in small tiles on a CPU, and wide on an accelerator."""
 
+import functools
 import os
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
@@ -13,6 +14,7 @@ from jaxipm.backend.fusion import stored
 from jaxipm.backend.lanes import NARROW, WIDE, block, loop, with_block
 from jaxipm.backend.partition import in_kernels
 from jaxipm.backend.rows import Tree
+from jaxipm.backend.wide import widely
 
 
 class Cost(NamedTuple):
@@ -162,14 +164,16 @@ class Wide:
     # At most 1 GB for each matrix-sized array in float64, and enough problems to fill a GPU.
     WINDOW = 1 << 17
     WINDOW_FLOATS = 1 << 27
-    # Stragglers are gathered into batches this many times smaller than the window.
-    STRAGGLER_SHARE = 8
+    # Stragglers are gathered into batches of about this many floats, whose kernels take little longer than their
+    # launches, so that they cost in proportion to their number. A window has at most the second number of batches.
+    STRAGGLER_FLOATS, STRAGGLER_BATCHES = 1 << 19, 32
 
     def window(self, cost: Cost) -> int:
         return max(min(self.WINDOW, self.WINDOW_FLOATS // (cost.entries + cost.kept)), 1)
 
     def width(self, cost: Cost, tiled: bool, first: bool, window: int) -> int:
-        return window if first else -(-window // self.STRAGGLER_SHARE)
+        few = max(self.STRAGGLER_FLOATS // cost.entries, -(-window // self.STRAGGLER_BATCHES))
+        return window if first else min(few, window)
 
     def hurries(self, width: int, window: int) -> bool:
         return False
@@ -178,12 +182,7 @@ class Wide:
         return False
 
     def spread(self, function: Callable[..., Tree], cost: Cost, tiled: bool, width: int) -> Callable[..., Tree]:
-        def wide(*arguments: Tree) -> Tree:
-            axes = jax.tree.map(lambda a: 0 if len(a) == width else None, arguments)
-            squeezed = jax.tree.map(lambda a: a if len(a) == width else a[0], arguments)
-            return jax.vmap(function, axes, axis_size=width)(*squeezed)
-
-        return wide
+        return functools.partial(widely, function, width)
 
     def compiled(self, function: Callable[..., Tree], cost: Cost, tiled: bool, width: int) -> Callable[..., Tree]:
         return function

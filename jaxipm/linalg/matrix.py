@@ -6,12 +6,15 @@ from collections.abc import Callable
 from typing import Self, TypeAlias
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jaxipm.backend.lanes import NARROW, chunk_size, padded
+from jaxipm.backend.wide import is_wide
 from jaxipm.linalg import blocked
-from jaxipm.linalg.constants import accurate_boost, huge, library_boost
+from jaxipm.linalg.constants import accurate_boost, huge
+from jaxipm.linalg.inverse import cholesky, gram, inverse_factor
 from jaxipm.linalg.orthogonal import orthonormalise
 from jaxipm.linalg.products import contract, dot
 from jaxipm.linalg.system import NewtonSolve, Pair, Products, Sides
@@ -20,8 +23,6 @@ Solve: TypeAlias = Callable[[Array], Array]
 
 # From this order, a narrow tile is factored in blocks. Any other goes entry by entry, which skips the upper triangle.
 BLOCKED_ORDER = 18
-# A factorisation that fails is repeated this often, each time with this much more added to the diagonal.
-ATTEMPTS, BOOST_GROWTH = 4, 30.0
 
 
 class _Dense(abc.ABC):
@@ -117,19 +118,26 @@ class PlainMatrix(_Dense):
 
     def _cholesky(self, w: Array, d: Array) -> tuple[Array, Array]:
         B = self.array if self.by_rows else self.array.T
-        gram = dot(B * w[None], B.T)
-        diagonal = jnp.diagonal(gram) + d
-        eye = jnp.eye(len(d), dtype=bool)
+        G = dot(B * w[None], B.T) + jnp.diag(d)
+        return cholesky(G, jnp.diagonal(G)), jnp.diagonal(G)
 
-        def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            boost = library_boost(d.dtype) * BOOST_GROWTH ** state[0]
-            boosted = jnp.where(eye, jnp.where(diagonal > 0, diagonal * (1 + boost), 1)[None], gram)
-            return state[0] + 1, lax.linalg.cholesky(boosted, symmetrize_input=False)
 
-        def failed(state: tuple[Array, Array]) -> Array:
-            return (state[0] == 0) | (jnp.isnan(state[1][-1, -1]) & (state[0] < ATTEMPTS))
+@dataclasses.dataclass(frozen=True)
+class WideMatrix(PlainMatrix):
+    """The same for one problem among many on an accelerator, where the factor is kept inverted."""
 
-        return lax.while_loop(failed, attempt, (jnp.zeros((), d.dtype), jnp.zeros_like(gram)))[1], diagonal
+    def factor_gram(self, w: Array, d: Array) -> Solve:
+        W, _ = self._inverse_factor(w, d)
+        return lambda r: dot(dot(W, r), W)
+
+    def pivot_shares(self, w: Array) -> Array:
+        W, diagonal = self._inverse_factor(w, jnp.zeros(len(self.array), w.dtype))
+        inverse = jnp.diagonal(W) ** 2 * diagonal
+        return jnp.where(inverse > 0, 1 / inverse, 0)
+
+    def _inverse_factor(self, w: Array, d: Array) -> tuple[Array, Array]:
+        G = gram(self.array if self.by_rows else self.array.T, w) + jnp.diag(d)
+        return inverse_factor(G, np.ones(len(d)), jnp.diagonal(G)), jnp.diagonal(G)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -186,7 +194,7 @@ class TiledMatrix(_Dense):
 def matrix(K: Array, by_rows: bool, lanes: tuple[int, ...]) -> PlainMatrix | TiledMatrix:
     """Wrap one problem's matrix `(m, n)` or a tile's `(m, n, lanes or 1)`."""
     if not lanes:
-        return PlainMatrix(K, by_rows)
+        return WideMatrix(K, by_rows) if is_wide() else PlainMatrix(K, by_rows)
     B = K if by_rows else K.swapaxes(0, 1)
     (p, q), (width,) = B.shape[:2], lanes
     size, chunk = chunk_size(p, width) if width <= NARROW and p >= BLOCKED_ORDER else 1, chunk_size(q, width)

@@ -1,5 +1,6 @@
 """Better solves of the system of `linalg.system` than its factor gives alone."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -7,10 +8,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxipm.backend.lanes import add, largest, loop, select, total
+from jaxipm.backend.wide import is_wide
 from jaxipm.linalg.system import Matrix, NewtonSolve, Pair
 
 # Rounding seldom spoils more directions than this. The float32 columns of `benchmarks.costs` show a change in both.
 CONJUGATE_STEPS = 6
+# An accelerator always takes this many. Asking whether any problem needs more would make the host wait, and some
+# problem of a large batch always does. `benchmarks.gpu` shows a change.
+WIDE_STEPS = 1
 # A longer step than this follows the rounding in a dependent row, which no step can remove.
 LONGEST_STEP = 100.0
 
@@ -79,6 +84,8 @@ def conjugate(solve: NewtonSolve, K: Matrix, D: Array, E: Array, enough: Pair) -
         zeros, size = (jnp.zeros_like(p), jnp.zeros_like(q)), jnp.zeros_like(p[0])
         residuals = {side: jnp.where(kept[side], (p, q)[side], 0) for side in kept}
         start = _Search(jnp.zeros((), np.int32), zeros, zeros, residuals, size, size == 0)
+        if is_wide():
+            return functools.reduce(lambda search, _: improve(search), range(1 + WIDE_STEPS), start).found
         return lax.while_loop(lambda s: jnp.any(s.unfinished) & (s.steps <= CONJUGATE_STEPS), improve, start).found
 
     return improved_solve

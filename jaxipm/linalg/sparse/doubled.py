@@ -61,3 +61,11 @@ def inverse_root(a: Number) -> Number:
     guess = Number(stored(products.inverse_root(a.high)), jnp.zeros_like(a.high))
     nearly_one = dot([(dot([(a, guess)]), guess)])
     return Number(guess.high, guess.high * ((1 - nearly_one.high) - nearly_one.low) / 2)
+
+
+def quotient(a: Number, b: Number) -> Number:
+    """a / b, or 0 unless b is positive: a float's worth of it, and then what that leaves over."""
+    divisor = jnp.where(b.high > 0, b.high, jnp.inf)
+    guess = a.high / divisor
+    rest = plus(a, dot([(Number(-guess, jnp.zeros_like(guess)), b)]))
+    return Number(guess, rest.high / divisor)

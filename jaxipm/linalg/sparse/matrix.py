@@ -11,8 +11,9 @@ from jax import Array
 from jaxipm.backend.fusion import stored
 from jaxipm.backend.lanes import constant, take
 from jaxipm.linalg.constants import accurate_boost, huge
-from jaxipm.linalg.sparse import lines, sums
+from jaxipm.linalg.sparse import lines, rounds, sums
 from jaxipm.linalg.sparse.analysis import Analysis
+from jaxipm.linalg.sparse.rounds import Factor
 from jaxipm.linalg.system import NewtonSolve, Pair, Sides
 
 
@@ -58,13 +59,12 @@ class SparseMatrix:
         a = self.analysis
         F, N = (E, D) if a.by_rows else (D, E)
         weight = stored(self._on_leaves(1 / N, 0))
-        L = self._factor(F, N, weight, accurate)
+        factor = self._factor(F, N, weight, accurate)
 
         def solve(f: Array, g: Array) -> Pair:
             right = take(f if a.is_leaf.all() else stored(jnp.concatenate([f, g])), a.pivots)
             right += sums.evaluate(a.coupling.forward, self.values, weight * g)
-            half = lines.substitute(a.substitution.forward, L, right)
-            found = lines.substitute(a.substitution.back, L, half if a.is_leaf.all() else half * constant(a.signs, f))
+            found = factor.solve(right)
             on_leaves = weight * (sums.evaluate(a.coupling.back, self.values, found) - g)
             return take(found, a.turn[: a.far_size]), self._on_leaves(on_leaves, take(found, a.turn[a.far_size :]))
 
@@ -89,23 +89,37 @@ class SparseMatrix:
         is_inequality = constant(np.arange(len(diagonal)) < a.inequalities, w) > 0
         D, E = 1 / w, jnp.where(is_inequality, jnp.inf, jnp.where(constant(a.is_last_row, w) > 0, 0, diagonal))
         F, N = (E, D) if a.by_rows else (D, E)
-        L = self._factor(F, N, stored(self._on_leaves(1 / N, 0)), accurate=False)
-        inverse = take(L, a.slot[a.diagonal[a.row_turn]]) ** 2 * diagonal
+        factor = self._factor(F, N, stored(self._on_leaves(1 / N, 0)), accurate=False)
+        inverse = factor.inverse_pivots(a.row_turn) * diagonal
         return jnp.where(constant(a.is_last_row, w) > 0, jnp.where(inverse > 0, 1 / inverse, 0), 1)
 
     def _on_leaves(self, value: Array, otherwise: Array | float) -> Array:
         is_leaf = self.analysis.is_leaf
         return value if is_leaf.all() else jnp.where(constant(is_leaf, value) > 0, value, otherwise)
 
-    def _factor(self, F: Array, N: Array, weight: Array, accurate: bool) -> Array:
+    def _factor(self, F: Array, N: Array, weight: Array, accurate: bool) -> Factor:
         a, cap = self.analysis, huge(F.dtype)
         diagonals = jnp.concatenate([jnp.minimum(F, cap), self._on_leaves(weight, jnp.minimum(N, cap))])
         factors = self.values, self.values, _followed_by(diagonals, 1)
-        if not accurate:
-            return lines.eliminate(a.elimination, sums.evaluate(a.assembly, *factors))
-        leaves = take(self.values, a.leaf_values) * take(stored(jnp.sqrt(weight)), a.near[a.leaf_values])
-        slots = jnp.concatenate([sums.evaluate(a.bare_assembly, *factors), leaves])
-        return lines.eliminate_accurately(a.full_elimination, slots, accurate_boost(F.dtype))[: a.slots + 2]
+        slots = sums.evaluate(a.bare_assembly if accurate else a.assembly, *factors)
+        if accurate:
+            leaves = take(self.values, a.leaf_values) * take(stored(jnp.sqrt(weight)), a.near[a.leaf_values])
+            slots = jnp.concatenate([slots, leaves])
+        return _by_lines(a, slots, accurate) if slots.ndim > 1 else rounds.factor(a, slots, accurate)
+
+
+def _by_lines(a: Analysis, slots: Array, accurate: bool) -> Factor:
+    """A tile's factor."""
+    if accurate:
+        L = lines.eliminate_accurately(a.full_elimination, slots, accurate_boost(slots.dtype))[: a.slots + 2]
+    else:
+        L = lines.eliminate(a.elimination, slots)
+
+    def solve(right: Array) -> Array:
+        half = lines.substitute(a.substitution.forward, L, right)
+        return lines.substitute(a.substitution.back, L, half if a.is_leaf.all() else half * constant(a.signs, right))
+
+    return Factor(solve, lambda turns: take(L, a.slot[a.diagonal[turns]]) ** 2)
 
 
 def _followed_by(v: Array, *numbers: float) -> Array:

@@ -79,8 +79,15 @@ def _bucket(lanes: tuple[int, ...], table: AnyArray, *factors: Array) -> Array:
     return loop(0, len(table), lambda k, so_far: so_far + chunk(k), zeros)
 
 
+def _whole_bucket(table: AnyArray, *factors: Array) -> Array:
+    """For one problem, as a single reduction."""
+    gathered = (take(factor, table[:, :, k].ravel()) for k, factor in enumerate(factors))
+    return functools.reduce(jnp.multiply, gathered).reshape(-1, table.shape[-1]).sum(0)
+
+
 def evaluate(sums: Sums, *factors: Array) -> Array:
     """The sums, for one problem or a tile. The last factor has all the lanes, and the others may have one."""
-    parts = [_bucket(factors[-1].shape[1:], table, *factors) for table in sums.buckets]
+    lanes = factors[-1].shape[1:]
+    parts = [_bucket(lanes, table, *factors) if lanes else _whole_bucket(table, *factors) for table in sums.buckets]
     joined = parts[0] if len(parts) == 1 else stored(jnp.concatenate(parts))
     return joined if sums.place is None else take(joined, sums.place)

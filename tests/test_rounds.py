@@ -1,0 +1,90 @@
+"""The linear algebra of an accelerator: inverted dense factors, and sparse ones a round of pivots at a time."""
+
+import jax
+import numpy as np
+import pytest
+
+from jaxipm.backend.wide import widely
+from jaxipm.linalg.inverse import inverse_factor
+from jaxipm.linalg.matrix import WideMatrix, matrix
+from jaxipm.linalg.pattern import Pattern
+from jaxipm.linalg.sparse import rounds, steps
+from jaxipm.linalg.sparse.analysis import Analysis
+from jaxipm.linalg.sparse.matrix import SparseMatrix
+from jaxipm.linalg.sparse.ordering import order
+
+WIDTH = 3
+slow = pytest.mark.slow
+
+
+def check_residuals(wrap, values, K, rng, accurate=False):
+    _, m, n = K.shape
+    p, q = rng.normal(size=(WIDTH, n)), rng.normal(size=(WIDTH, m))
+    D, E = (10 ** rng.uniform(-2, 2, v.shape) for v in (p, q))
+    D[:, 0] = E[:, 1] = np.inf
+
+    def solve(values, D, E, p, q):
+        return wrap(values).factor(D, E, accurate)(p, q)
+
+    dx, dy = jax.jit(lambda *arrays: widely(solve, WIDTH, *arrays))(values, D, E, p, q)
+    dx, dy = np.asarray(dx), np.asarray(dy)
+    np.testing.assert_allclose(np.r_[dx[:, 0], dy[:, 1]], 0, atol=1e-100)
+    np.testing.assert_allclose(D[:, 1:] * dx[:, 1:] - (dy[:, None] @ K)[:, 0, 1:], p[:, 1:], atol=1e-9)
+    np.testing.assert_allclose((K @ dx[..., None])[:, 2:, 0] + E[:, 2:] * dy[:, 2:], q[:, 2:], atol=1e-9)
+
+
+@pytest.mark.parametrize(("m", "n", "matrices"), [(17, 3, WIDTH), (13, 23, 1), (40, 51, WIDTH)])
+def test_dense_residuals(m, n, matrices):
+    def wrap(K):
+        wrapped = matrix(K, m <= n, ())
+        assert isinstance(wrapped, WideMatrix)
+        return wrapped
+
+    rng = np.random.default_rng(0)
+    K = rng.normal(size=(matrices, m, n))
+    check_residuals(wrap, K, K, rng)
+
+
+def test_a_factor_with_both_signs_and_an_empty_row():
+    rng = np.random.default_rng(0)
+    signs = np.array([1, 1, 1, -1, -1, 1])
+    L = np.tril(rng.normal(size=(6, 6))) + 3 * np.eye(6)
+    L[1] = L[:, 1] = 0
+    G = L * signs @ L.T
+    W = jax.jit(lambda G: inverse_factor(G, signs, np.zeros(6)))(G)
+    np.testing.assert_allclose(W @ G @ W.T, np.diag(signs * (np.arange(6) != 1)), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("long_columns", "accurate", "round_cost"),
+    [(3, False, 30), (3, True, 0), *(pytest.param(0, False, cost, marks=slow) for cost in (0, 30, 1e9))],
+)
+def test_sparse_residuals(monkeypatch, long_columns, accurate, round_cost):
+    """Long columns are kept for the end, with the other sign. The cost of a round sets the dense block's size."""
+    monkeypatch.setattr(rounds, "ROUND_COST", round_cost)
+    monkeypatch.setattr(rounds, "_tables", rounds._Tables)
+    rng, m, n = np.random.default_rng(0), 60, 90
+    used = rng.random((m, n)) < 0.025
+    used[:, n - long_columns :] = True
+    pattern = Pattern(*np.nonzero(used), (m, n))
+    analysis = Analysis(pattern, 0, order(pattern, 0, np.inf))
+    assert np.sum(analysis.signs < 0) >= long_columns
+    K = rng.normal(size=(WIDTH, m, n)) * used
+    check_residuals(lambda values: SparseMatrix.of(values, analysis), K[:, used], K, rng, accurate)
+
+
+def test_steps_take_every_term_once_in_its_round_and_no_target_twice():
+    rng, size = np.random.default_rng(0), 3000
+    targets = np.r_[rng.integers(size, size=20_000), np.zeros(700, int)]
+    round_of = rng.geometric(0.2, size)
+    loops = steps.plan(round_of[targets], targets, 1 + np.arange(len(targets))[None], [0], size)
+    assert 1 < len(loops) <= steps.MOST_LOOPS
+    played = []
+    for each in loops:
+        for changed, (terms,) in zip(*each, strict=True):
+            assert len(set(changed)) == len(changed)
+            assert len(set(round_of[changed[changed < size]])) == 1
+            np.testing.assert_array_equal(targets[terms[terms > 0] - 1], changed[np.nonzero(terms)[1]])
+            played.extend(terms[terms > 0] - 1)
+    assert sorted(played) == list(range(len(targets)))
+    assert np.all(np.diff(round_of[targets[played]]) >= 0)
