@@ -31,6 +31,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser.add_argument("--version", action="version", version=f"jaxipm {jaxipm.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     commands.add_parser("demo", help="solve and check a batch of thousands of LPs; needs no data")
+    benchmark = commands.add_parser("benchmark", help="measure and check the throughput on JAX's default device")
+    benchmark.add_argument("--batch", type=_positive(int, "integer"), metavar="N", help="problems in each call")
     solve = commands.add_parser(
         "solve", help="solve MPS and LP files", epilog="Exit code: 0 all solved, 1 some not solved, 2 some unreadable."
     )

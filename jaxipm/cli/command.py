@@ -18,7 +18,7 @@ import jax
 import numpy as np
 
 import jaxipm
-from jaxipm.cli import arguments, cache, demo
+from jaxipm.cli import arguments, benchmark, cache, demo
 from jaxipm.cli.terminal import encodable, progress, write
 
 SOLVED, NOT_SOLVED, UNREADABLE = 0, 1, 2
@@ -51,6 +51,8 @@ def main(argv: Sequence[str] | None = None) -> int:
                 jax.config.update("jax_enable_x64", True)
                 if args.command == "demo":
                     return SOLVED if demo.run() else NOT_SOLVED
+                if args.command == "benchmark":
+                    return SOLVED if benchmark.run(args.batch) else NOT_SOLVED
                 cache.enable()
                 return _solve_files(args)
             finally:
