@@ -1,0 +1,92 @@
+"""The accelerator's strategy: run on the CPU, and compiled for GPUs where the CUDA compiler is installed."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxipm
+from benchmarks import applications, gpu, gpu_program, workloads
+from jaxipm.backend import strategies
+from tests.problems import x64_off
+
+pytestmark = pytest.mark.slow
+needs_compiler = pytest.mark.skipif(not gpu_program.has_compiler(), reason="the CUDA compiler is not installed")
+
+
+def split(problems, dtype):
+    """What the problems share, and what each has of its own."""
+    own = {name: jax.tree.map(dtype, problems[name]) for name in workloads.varying(problems)}
+    return {name: value for name, value in problems.items() if name not in own}, own
+
+
+@pytest.fixture
+def as_accelerator(monkeypatch):
+    """A function that makes the CPU take the accelerator's strategy from then on."""
+
+    def switch():
+        monkeypatch.setattr(strategies, "CPU", strategies.ACCELERATOR)
+        jax.clear_caches()
+
+    yield switch
+    jax.clear_caches()
+
+
+@pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="batched LAPACK calls can deadlock this JAX")
+@pytest.mark.parametrize("name", [*workloads.WORKLOADS, *applications.SPEED, *applications.AWKWARD])
+def test_it_gives_the_cpus_answers(as_accelerator, name):
+    awkward = applications.AWKWARD.get(name)
+    problems = awkward(16, np.random.default_rng(0)) if awkward else gpu.problems_of(name, 16)
+    shared, own = split(problems, np.float64)
+    expected = jax.jit(functools.partial(gpu.solve, shared))(own)
+    as_accelerator()
+    result = jax.jit(functools.partial(gpu.solve, shared))(own)
+    np.testing.assert_array_equal(result.status, expected.status)
+    np.testing.assert_allclose(result.fun, expected.fun, rtol=1e-6, atol=1e-6)
+
+
+def test_its_float64_stage_runs_with_x64_off(as_accelerator):
+    shared, own = split(workloads.make("dense3", 200), np.float32)
+    as_accelerator()
+    with x64_off():
+        result = jax.jit(functools.partial(gpu.solve, shared))(gpu.infeasible(own))
+    expected = np.where(np.arange(200) % 100, jaxipm.Status.OPTIMAL.value, jaxipm.Status.INFEASIBLE.value)
+    np.testing.assert_array_equal(result.status, expected)
+
+
+def lp_program(function, name, **options):
+    shared, own = split(gpu.problems_of(name, 256), np.float32)
+    return functools.partial(function, shared | options), own
+
+
+def semidefinite_program():
+    def solve(Q):
+        return jaxipm.solve_sdlcp(lambda X: 2 * X, Q + jnp.swapaxes(Q, -1, -2)).X
+
+    return solve, np.zeros((256, 3, 3), np.float32)
+
+
+PROGRAMS = {
+    "solve": lambda: lp_program(gpu.solve, "dense5"),
+    "gradient": lambda: lp_program(gpu.gradient, "dense3"),
+    "sparse": lambda: lp_program(gpu.solve, "battery"),
+    "paper": lambda: lp_program(gpu.solve, "dense3", method=jaxipm.KernelMethod()),
+    "semidefinite": semidefinite_program,
+}
+
+
+@needs_compiler
+@pytest.mark.parametrize("card", gpu_program.CARDS)
+@pytest.mark.parametrize("program", PROGRAMS)
+def test_it_compiles_for_a_gpu(program, card):
+    with x64_off():
+        counts = gpu_program.count(gpu_program.compile_for(card, *PROGRAMS[program]()))
+    calls = [call for each in (counts, *counts.inner_loops()) for call in each.calls]
+    assert counts.loops
+    assert not any("callback" in call for call in calls)
+    if program == "solve":
+        lean = counts.loops[0]
+        assert not calls, "the smallest problems need no library"
+        assert all(loop.trips is not None for loop in lean.inner_loops()), "the host waits for nothing within a step"
