@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from jaxipm.backend.wide import widely
+from jaxipm.linalg import orthogonal
 from jaxipm.linalg.inverse import inverse_factor
 from jaxipm.linalg.matrix import WideMatrix, matrix
 from jaxipm.linalg.pattern import Pattern
@@ -12,6 +13,7 @@ from jaxipm.linalg.sparse import rounds, steps
 from jaxipm.linalg.sparse.analysis import Analysis
 from jaxipm.linalg.sparse.matrix import SparseMatrix
 from jaxipm.linalg.sparse.ordering import order
+from tests.problems import x64_off
 
 WIDTH = 3
 slow = pytest.mark.slow
@@ -33,7 +35,7 @@ def check_residuals(wrap, values, K, rng, accurate=False):
     np.testing.assert_allclose((K @ dx[..., None])[:, 2:, 0] + E[:, 2:] * dy[:, 2:], q[:, 2:], atol=1e-9)
 
 
-@pytest.mark.parametrize(("m", "n", "matrices"), [(17, 3, WIDTH), (13, 23, 1), (40, 51, WIDTH)])
+@pytest.mark.parametrize(("m", "n", "matrices"), [(17, 3, WIDTH), (13, 23, 1), pytest.param(40, 51, WIDTH, marks=slow)])
 def test_dense_residuals(m, n, matrices):
     def wrap(K):
         wrapped = matrix(K, m <= n, ())
@@ -43,6 +45,18 @@ def test_dense_residuals(m, n, matrices):
     rng = np.random.default_rng(0)
     K = rng.normal(size=(matrices, m, n))
     check_residuals(wrap, K, K, rng)
+
+
+def test_dependent_rows_are_left_out_in_float32():
+    rng = np.random.default_rng(1)
+    B, x, y = (np.float32(rng.normal(size=(WIDTH, *shape))) for shape in ((14, 19), (19,), (14,)))
+    B[:, 9], B[:, 6] = B[:, 0] - 0.3 * B[:, 1], 0
+    q, p = np.einsum("lij,lj->li", B, x), np.einsum("lij,li->lj", B, y)
+    with x64_off():
+        x, y = jax.jit(lambda *arrays: widely(orthogonal.solve_both, WIDTH, *arrays))(B, p, q)
+    np.testing.assert_allclose(np.einsum("lij,lj->li", B, x), q, atol=1e-5)
+    np.testing.assert_allclose(np.einsum("lij,li->lj", B, y), p, atol=1e-5)
+    np.testing.assert_array_equal(y[:, [6, 9]], 0)
 
 
 def test_a_factor_with_both_signs_and_an_empty_row():
@@ -57,7 +71,11 @@ def test_a_factor_with_both_signs_and_an_empty_row():
 
 @pytest.mark.parametrize(
     ("long_columns", "accurate", "round_cost"),
-    [(3, False, 30), (3, True, 0), *(pytest.param(0, False, cost, marks=slow) for cost in (0, 30, 1e9))],
+    [
+        (3, False, 30),
+        pytest.param(3, True, 0, marks=slow),
+        *(pytest.param(0, False, cost, marks=slow) for cost in (0, 30, 1e9)),
+    ],
 )
 def test_sparse_residuals(monkeypatch, long_columns, accurate, round_cost):
     """Long columns are kept for the end, with the other sign. The cost of a round sets the dense block's size."""

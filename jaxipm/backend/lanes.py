@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxipm.backend.fusion import stored
+from jaxipm.backend.wide import is_wide
 
 Carry = TypeVar("Carry")
 AnyArray: TypeAlias = Array | np.ndarray
@@ -31,6 +32,8 @@ CHUNK, LONGEST_CHUNK = 10, 13
 FEW = 4
 # XLA makes three kernels of a longer reduction.
 LONGEST_REDUCTION = 32
+# An accelerator writes out a loop of this many trips, so that its kernels fuse with their neighbours.
+UNROLLED = 2
 
 
 def chunk_size(size: int, width: int) -> int:
@@ -45,8 +48,8 @@ def chunk_size(size: int, width: int) -> int:
 def loop(start: Any, stop: Any, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carry:
     """`lax.fori_loop` with an unsigned index, which spares every slice the wrapping of negative positions."""
     if isinstance(start, int) and isinstance(stop, int):
-        if stop <= start + 1:
-            return body(start, carry) if stop > start else carry
+        if stop <= start + 1 or (stop <= start + UNROLLED and is_wide()):
+            return functools.reduce(lambda carry, k: body(k, carry), range(start, stop), carry)
         start, stop = np.uint32(start), np.uint32(stop)
     one, first = np.uint32(1), np.uint32(start) if isinstance(start, int) else start
     stop = np.uint32(stop) if isinstance(stop, int) else stop

@@ -25,6 +25,10 @@ Solve: TypeAlias = Callable[[Array], Array]
 BLOCKED_ORDER = 18
 
 
+def _is_known_zero(v: Array | np.ndarray) -> bool:
+    return isinstance(v, np.ndarray) and not v.any()
+
+
 class _Dense(abc.ABC):
     """Reduces the system to a Gram matrix: `K D^-1 K' + E` by rows, or `K' E^-1 K + D` by columns."""
 
@@ -64,11 +68,11 @@ class _Dense(abc.ABC):
         solve_gram = factor_gram(inverse, jnp.minimum(E if self.by_rows else D, huge(D.dtype)))
 
         def by_rows(p: Array, q: Array) -> Pair:
-            dy = solve_gram(q - self.times(inverse * p))
+            dy = solve_gram(q if _is_known_zero(p) else q - self.times(inverse * p))
             return inverse * (p + self.transposed_times(dy)), dy
 
         def by_columns(p: Array, q: Array) -> Pair:
-            dx = solve_gram(p + self.transposed_times(inverse * q))
+            dx = solve_gram(p if _is_known_zero(q) else p + self.transposed_times(inverse * q))
             return dx, inverse * (q - self.times(dx))
 
         return by_rows if self.by_rows else by_columns

@@ -1,7 +1,7 @@
 """Better solves of the system of `linalg.system` than its factor gives alone."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -43,7 +43,7 @@ def refined(solve: NewtonSolve, K: Matrix, D: Array, E: Array, steps: int) -> Ne
 
 
 class _Search(NamedTuple):
-    steps: Array
+    steps: Array | int
     found: Pair
     direction: Pair
     residuals: dict[int, Array]  # Of the inexact sides.
@@ -69,7 +69,7 @@ def conjugate(solve: NewtonSolve, K: Matrix, D: Array, E: Array, enough: Pair) -
     def improved_solve(p: Array, q: Array) -> Pair:
         def improve(last: _Search) -> _Search:
             first = last.steps == 0  # The plain solve, which alone sees the exact side's right-hand side.
-            rights = {COLUMNS: jnp.where(first, p, 0), ROWS: jnp.where(first, q, 0)} | last.residuals
+            rights = {COLUMNS: _only_if(first, p), ROWS: _only_if(first, q)} | last.residuals
             new = solve(rights[COLUMNS], rights[ROWS])
             size = jnp.where(first, 0, inner(last.residuals, new))
             new = _along(new, jnp.where(last.size == 0, 0, ratio(size, last.size)), last.direction)
@@ -85,10 +85,17 @@ def conjugate(solve: NewtonSolve, K: Matrix, D: Array, E: Array, enough: Pair) -
         residuals = {side: jnp.where(kept[side], (p, q)[side], 0) for side in kept}
         start = _Search(jnp.zeros((), np.int32), zeros, zeros, residuals, size, size == 0)
         if is_wide():
-            return functools.reduce(lambda search, _: improve(search), range(1 + WIDE_STEPS), start).found
+            return functools.reduce(
+                lambda search, _: improve(search), range(1 + WIDE_STEPS), start._replace(steps=0)
+            ).found
         return lax.while_loop(lambda s: jnp.any(s.unfinished) & (s.steps <= CONJUGATE_STEPS), improve, start).found
 
     return improved_solve
+
+
+def _only_if(condition: Array | bool, v: Array) -> Any:
+    """v or zeros. Zeros that are known while tracing are NumPy's, for which a solve may skip a product."""
+    return np.zeros(v.shape, v.dtype) if condition is False else jnp.where(condition, v, 0)
 
 
 def _along(start: Pair, length: Array | float, direction: Pair) -> Pair:

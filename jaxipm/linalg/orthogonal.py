@@ -11,8 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxipm.backend.lanes import block, loop
+from jaxipm.backend.tracing import enable_x64
+from jaxipm.backend.wide import is_wide
 from jaxipm.linalg.constants import dependence
-from jaxipm.linalg.products import contract
+from jaxipm.linalg.inverse import HALVED_ORDER, gram, inverse_factor
+from jaxipm.linalg.products import contract, dot
 
 
 def orthonormalise(B: Array, d: Array, threshold: float = 0.0) -> tuple[Array, Array]:
@@ -48,5 +51,17 @@ def solve_both(B: Array, p: Array, q: Array) -> tuple[Array, Array]:
     """
     if B.shape[0] > B.shape[1]:
         return solve_both(B.swapaxes(0, 1), q, p)[::-1]
+    if is_wide() and B.dtype == np.float32 and len(B) <= HALVED_ORDER:
+        return _solve_both_in_float64(B, p, q)
     C, Q = orthonormalise(B.swapaxes(0, 1), jnp.zeros_like(q), dependence(B.dtype))
     return contract(Q, contract(C, q, 0), 1), contract(C, contract(Q, p, 0), 1)
+
+
+def _solve_both_in_float64(B: Array, p: Array, q: Array) -> tuple[Array, Array]:
+    """The Gram matrix in twice the digits resolves as much, in one pass over B where Gram-Schmidt makes one a row."""
+    dtype = B.dtype
+    with enable_x64(True):
+        B, p, q = (each.astype(np.float64) for each in (B, p, q))
+        G = gram(B, jnp.ones_like(p))
+        W = inverse_factor(G, np.ones(len(G)), jnp.diagonal(G), dependence(dtype) ** 2)
+        return dot(dot(dot(W, q), W), B).astype(dtype), dot(dot(W, dot(B, p)), W).astype(dtype)
