@@ -63,7 +63,7 @@ class _Tables:
         self.forward = steps.plan(rounds[i], i, np.stack([entries, j]), padding, a.size)
         self.back = steps.plan(-rounds[j], j, np.stack([entries, i]), padding, a.size)
 
-        self.dense = np.flatnonzero(rounds == last)
+        self.dense = np.flatnonzero(rounds == last).astype(np.uint32)
         inside = np.flatnonzero(rounds[columns] == last)
         i, j = np.searchsorted(self.dense, rows[inside]), np.searchsorted(self.dense, columns[inside])
         self.block = np.full((len(self.dense),) * 2, zero)
