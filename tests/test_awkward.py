@@ -17,17 +17,17 @@ from tests.problems import x64_off
 EXACT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10, "presolve": False}
 
 
-def assert_decided(problems, most_steps=(25, 25)):
+def assert_decided(problems):
     """Right in both precisions, with none undecided in float64 and at most one in a thousand in float32."""
     expected = np.array([optimize.linprog(**workloads.select(problems, i), options=EXACT).fun for i in range(1000)])
     precisions = (contextlib.nullcontext(), 1e-6, 0), (x64_off(), 1e-4, 1)
-    for (precision, error, undecided), steps in zip(precisions, most_steps, strict=True):
+    for precision, error, undecided in precisions:
         with precision:
             result = jax.device_get(jaxipm.linprog(**problems))
         assert set(result.status.tolist()) <= {Status.OPTIMAL, Status.NUMERICAL_ERROR}
         assert np.sum(~result.success) <= undecided
         np.testing.assert_allclose(result.fun[result.success], expected[result.success], rtol=error, atol=error)
-        assert result.nit.mean() <= steps
+        assert result.nit.mean() <= 25
 
 
 @pytest.mark.slow
@@ -38,9 +38,8 @@ def test_families(family):
 
 @pytest.mark.slow
 def test_flux_variability(data_dir):
-    """In float32 the lean stage cannot finish these, so each takes the steps of both stages."""
     problems = applications.flux_variability(1000, np.random.default_rng(5), data_dir / "e_coli_core.json")
-    assert_decided(problems, most_steps=(25, 30))
+    assert_decided(problems)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])

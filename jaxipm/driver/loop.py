@@ -43,7 +43,8 @@ def iterate(
     def advance(run: Run) -> Run:
         active, new = running(run), hooks.step(run.state)
         accepted = active & jnp.isfinite(new.mu)
-        state = select(accepted, new, run.state)
+        passing = {name: getattr(new, name) for name in hooks.passing}
+        state = select(accepted, new, run.state._replace(**passing))
         state = state._replace(status=jnp.where(active & ~accepted, int(Status.NUMERICAL_ERROR), state.status))
         rows = run.history
         if rows is not None:

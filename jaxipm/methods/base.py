@@ -36,6 +36,7 @@ class Hooks(NamedTuple):
     step: Callable[[Any], Any]
     record: Callable[[Any], Any]
     finish: Callable[[Any], Any]
+    passing: tuple[str, ...] = ()  # Fields of the state that only `step` reads, so a stopped problem need not keep.
 
 
 class Task(NamedTuple):

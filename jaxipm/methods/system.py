@@ -61,10 +61,11 @@ def factor(
     With `refinements`, the factor is the accurate one, and that many steps take the shifts out again. With `enough`,
     Cholesky's solves are improved until their residual is below it. `quick` keeps Cholesky's factor for refinement.
     """
-    weight, inverse = p.masked(z / s), p.masked(s / z, jnp.inf)
+    rows = slice(p.m_ub)
+    weight, inverse = p.masked(z / s), jnp.where(p.on[rows], s[rows] / z[rows], jnp.inf)
     _, lower, upper = p.unstack(weight)
     D = jnp.where(p.fixed, jnp.inf, lower + upper)
-    E = p.join(inverse[: p.m_ub], jnp.zeros_like(p.b[p.m_ub :]))
+    E = p.join(inverse, jnp.zeros_like(p.b[p.m_ub :]))
     column_shift, row_shift = shifts
     shifted = D + column_shift, E + row_shift
     solve_reduced = p.K.factor(*shifted, accurate=refinements > 0 and not quick)
@@ -77,8 +78,7 @@ def factor(
         _, lower, upper = p.unstack(weight * rs)
         dx, dy = solve_reduced(rx - lower + upper, p.join(rs[: p.m_ub], ry))
         dx = jnp.where(p.fixed, 0, dx)
-        rows = slice(p.m_ub)
-        G_x = p.masked(p.stack(rs[rows] - inverse[rows] * dy[rows], -dx, dx))
+        G_x = p.masked(p.stack(rs[rows] - inverse * dy[rows], -dx, dx))
         _, lower, upper = p.unstack(weight * (G_x - rs))
         return Direction(dx, dy[p.m_ub :], p.masked(p.stack(-dy, lower, upper)), G_x)
 

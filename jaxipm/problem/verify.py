@@ -32,6 +32,7 @@ class Answer(NamedTuple):
     activity: Array  # K x
     objective: Array
     error: Array  # The largest residual or gap, as a multiple of what `tol` allows.
+    is_feasible: Array  # Whether both residuals pass, whatever the gap.
     status: Array
     ray: Array  # For RAY.
     conflict: Array  # The tolerance below which the constraints were seen to conflict, or 0.
@@ -79,6 +80,7 @@ def blank(problem: Problem) -> Answer:
         activity=rows,
         objective=zero,
         error=problem.full(jnp.inf),
+        is_feasible=zero > 0,
         status=code(RUNNING, problem),
         ray=columns,
         conflict=zero,
@@ -130,7 +132,8 @@ def assess(problem: Problem, point: Point, tol: Array, mu: Array | None = None, 
     error = jnp.maximum(jnp.maximum(residual_error, gap_error), _drift(p, objective, noise, tol, units))
     error = jnp.where(jnp.isfinite(objective) & (error >= 0), error, jnp.inf)
     status = jnp.where(error <= 1, code(Status.OPTIMAL, p), RUNNING)
-    return blank(p)._replace(point=point, activity=activity, objective=objective, error=error, status=status)
+    measured = blank(p)._replace(point=point, activity=activity, objective=objective)
+    return measured._replace(error=error, is_feasible=residual_error <= 1, status=status)
 
 
 def _with_signs(p: Problem, point: Point) -> tuple[Point, Array]:

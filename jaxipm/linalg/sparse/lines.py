@@ -89,6 +89,14 @@ def _row(V: AnyArray, index: int | Array) -> Array:
     return block(jnp.asarray(V), [index], [1])
 
 
+def _with_row(V: Array, index: Array, row: Array) -> Array:
+    """V with a row replaced by one that is computed from V, and so must be stored first.
+
+    LLVM would unroll a bare copy and move one lane at a time. With a change of sign it is a loop, and is vectorised.
+    """
+    return with_block(V, [index], -stored(-row))
+
+
 def _play(
     tables: Elimination,
     V: Array,
@@ -98,15 +106,15 @@ def _play(
 ) -> Array:
     def take_root(k: Array, V: Array) -> Array:
         (slot,) = _row(tables.roots, k)[0]
-        return with_block(V, [slot], stored(root(_row(V, slot))))
+        return _with_row(V, slot, root(_row(V, slot)))
 
     def scale(k: Array, V: Array) -> Array:
         slot, pivot = _row(tables.scalings, k)[0]
-        return with_block(V, [slot], stored(times(_row(V, slot), _row(V, pivot))))
+        return _with_row(V, slot, times(_row(V, slot), _row(V, pivot)))
 
     def play_line(k: Array, V: Array) -> Array:
         line = _Line(tables.lines, k)
-        return with_block(V, [line.target], stored(changed(V, line)))
+        return _with_row(V, line.target, changed(V, line))
 
     def play_round(k: Array, V: Array) -> Array:
         starts, ends = _row(tables.starts, k)[0], _row(tables.starts, k + 1)[0]
@@ -163,6 +171,6 @@ def substitute(lines: AnyArray, L: Array, v: Array) -> Array:
     def play_line(k: Array, v: Array) -> Array:
         line = _Line(lines, k)
         known = add(_row(L, left) * _row(v, right) for left, right in line.products)
-        return with_block(v, [line.target], stored((_row(v, line.target) - known) * _row(L, line.extra)))
+        return _with_row(v, line.target, (_row(v, line.target) - known) * _row(L, line.extra))
 
     return loop(0, len(lines), play_line, v)

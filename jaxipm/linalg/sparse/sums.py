@@ -89,5 +89,5 @@ def evaluate(sums: Sums, *factors: Array) -> Array:
     """The sums, for one problem or a tile. The last factor has all the lanes, and the others may have one."""
     lanes = factors[-1].shape[1:]
     parts = [_bucket(lanes, table, *factors) if lanes else _whole_bucket(table, *factors) for table in sums.buckets]
-    joined = parts[0] if len(parts) == 1 else stored(jnp.concatenate(parts))
-    return joined if sums.place is None else take(joined, sums.place)
+    joined = jnp.concatenate(parts)
+    return joined if sums.place is None else take(stored(joined), sums.place)

@@ -26,6 +26,7 @@ from jaxipm.methods.progress import central_target, history_row, is_central
 from jaxipm.methods.self_dual import Iterate
 from jaxipm.problem import certificates, verify
 from jaxipm.problem.form import INFINITY, Point, Problem, cast
+from jaxipm.problem.messages import SLIGHT
 from jaxipm.problem.status import RUNNING, Status
 from jaxipm.problem.units import Units, natural_units, without_noise
 
@@ -37,6 +38,8 @@ PATIENCE = 12
 DEPTH = 2.25
 # In a certificate, an entry below this many roundings of the largest is noise.
 NOISE = 100
+# The size of a conflict is known once a step raises it by less than this factor.
+SETTLED = 1.5
 # An attempt resumes from an earlier point if its residuals and gap are below this share of a cold start's. It mixes in
 # that much of the cold start, and at least the second share (Skajaa, Andersen and Ye, "Warmstarting the homogeneous and
 # self-dual interior point method for linear and conic quadratic problems").
@@ -76,6 +79,7 @@ class State(NamedTuple):
     step: Array
     milestone: Array  # mu times the best error, when that last halved.
     idle: Array  # The steps since then.
+    held: Array  # Whether tau is.
     status: Array
 
 
@@ -88,13 +92,19 @@ def _as_returned(p: Problem, point: Point, tol: Array) -> Point:
     return select(tol < 8 * epsilon(p.precision), rounded, point)
 
 
+def _may_understate(new: verify.Answer, old: verify.Answer, p: Problem) -> Array:
+    """Whether a proof of infeasibility shows a slight conflict that is still growing. The message quotes its size."""
+    is_slight = (new.status == Status.INFEASIBLE.value) & (new.conflict <= SLIGHT[p.precision])
+    return is_slight & (new.conflict > SETTLED * old.conflict)
+
+
 def hooks(_: Method, task: Task) -> Hooks:
     """One attempt of the careful stage. It needs x64 to be on."""
     caller = task.problem.in_float64()
     p, units, eps = caller.from_origin(), natural_units(caller), epsilon(caller.dtype)
     tol, centre, earlier = cast((task.tol, task.mu, task.best), caller.dtype)
     setting = Attempt(*jnp.asarray(np.array(SETTINGS).T).at[:, task.attempt].get(mode="clip"))
-    held = jnp.asarray(setting.holds_tau > 0) | (False if centre is None else centre > 0)
+    held = jnp.broadcast_to(setting.holds_tau > 0, p.lanes) | (False if centre is None else centre > 0)
     scale = units if earlier is None else _enlarged(units, earlier.x - caller.origin, setting.starts_far > 0)
     mu0 = central_target(scale.objective, centre)
 
@@ -109,19 +119,23 @@ def hooks(_: Method, task: Task) -> Hooks:
 
     def step(state: State) -> State:
         shifts = self_dual.shifts(p, scale, state.at, jnp.maximum(setting.share * state.mu, setting.floor * mu0), mu0)
-        move = careful_step.move(p, state.at, state.mu, shifts, held, centre, quick=caller.precision != caller.dtype)
+        move = careful_step.move(p, state.at, state.mu, shifts, state.held, centre, caller.precision != caller.dtype)
         at = Iterate(*(value + move.step * change for value, change in zip(state.at, move.direction, strict=True)))
         mu = (total(at.s * at.z) + at.tau * at.kappa) / (p.count + 1)
 
         answer = examine(at, move)
-        best = select((answer.status != RUNNING) | (answer.error < state.best.error), answer, state.best)
+        is_closer = (state.best.status == RUNNING) & (answer.error < state.best.error)
+        best = select((answer.status != RUNNING) | is_closer, answer, state.best)
         best = certificates.with_conflict_of(best, state.best, answer)
         merit = mu * jnp.minimum(best.error, 1 / eps)
         progress = merit < state.milestone / 2
         milestone, idle = jnp.where(progress, merit, state.milestone), jnp.where(progress, 0, state.idle + 1)
         stuck = (idle >= PATIENCE) | (mu < epsilon(caller.precision) ** DEPTH * mu0)
-        status = jnp.where(stuck, Status.NUMERICAL_ERROR.value, answer.status)
-        return State(at, best, mu, move.step, milestone, idle, status)
+        status = jnp.where(_may_understate(answer, state.best, caller), RUNNING, best.status)
+        status = jnp.where(stuck, Status.NUMERICAL_ERROR.value, status)
+        # A conflict within `tol` makes tau vanish and the gap stall, at a point which shows that no proof can come.
+        is_stalled = answer.is_feasible & (answer.error > state.best.error / 2) & (at.tau < state.at.tau / 2)
+        return State(at, best, mu, move.step, milestone, idle, state.held | is_stalled, status)
 
     def record(state: State) -> History:
         x, y, s, z, _, _ = (v / state.at.tau for v in state.at)
@@ -132,7 +146,7 @@ def hooks(_: Method, task: Task) -> Hooks:
     if earlier is not None:
         first = _resumed(p, units, first, earlier._replace(x=earlier.x - caller.origin), (setting.resumes > 0) & ~held)
     running = verify.code(RUNNING, p)
-    start = State(first, verify.blank(caller), first.kappa, p.full(0), p.full(jnp.inf), 0 * running, running)
+    start = State(first, verify.blank(caller), first.kappa, p.full(0), p.full(jnp.inf), 0 * running, held, running)
     return Hooks(start, step, record, lambda state: cast(state.best, caller.precision))
 
 

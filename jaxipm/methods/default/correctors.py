@@ -11,7 +11,7 @@ S. Mehrotra, "On the implementation of a primal-dual interior point method".
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
@@ -23,6 +23,8 @@ from jaxipm.methods.progress import central_target
 from jaxipm.methods.system import Direction, Residuals
 from jaxipm.problem import verify
 from jaxipm.problem.form import Problem
+
+Solve: TypeAlias = Callable[[Array, Array, Array], Direction]
 
 # No step leaves less than this share of the way to the boundary, which is far above the rounding of a slack.
 KEEP_LEAST = {64: 1e-6, 32: 1e-4}
@@ -63,7 +65,6 @@ class Trial(NamedTuple):
     primal_lift: Array  # What s is multiplied by before the step,
     dual_lift: Array  # and y and z.
     mu: Array
-    sigma: Array
 
     @property
     def is_lifted(self) -> Array:
@@ -91,41 +92,57 @@ def gap_wanted(task: Task, objective: Array) -> Array:
     return verify.gap_allowed(task.problem, objective, task.tol if task.gap_tol is None else task.gap_tol)
 
 
-def step(
-    task: Task, solve: Callable[[Array, Array, Array], Direction], at: Iterate, r: Residuals, mu: Array, is_early: Array
-) -> Trial:
+class _Predictor(NamedTuple):
+    """The direction for sigma = 0, of which ds / s says all: dz / z is -1 - ds / s."""
+
+    change: Array  # ds / s
+    primal_step: Array
+    dual_step: Array
+    mu: Array
+
+
+def _predict(p: Problem, solve: Solve, at: Iterate, r: Residuals) -> _Predictor:
+    change = (r.s - solve(r.x, r.y, r.s + at.s).G_x) / at.s
+    primal_step, dual_step = kept(1 / jnp.maximum(largest(-change), 1)), kept(1 / (1 + largest(change)))
+    products = at.s * at.z * (1 + primal_step * change) * (1 - dual_step * (1 + change))
+    return _Predictor(change, primal_step, dual_step, total(products) / positive(p.count))
+
+
+def step(task: Task, solve: Solve, at: Iterate, r: Residuals, mu: Array, is_early: Array) -> Trial:
     """The step from `at`, whose residuals are r and whose mean product is mu."""
     p, centre, rule, s, z = task.problem, task.mu, rule_for(task), at.s, at.z
-    count, per_s, per_z = positive(p.count), 1 / s, p.masked(1 / z)
-    lowest = LOWEST_AIM * gap_wanted(task, p.full(0)) / count
+    count, per_z = positive(p.count), p.masked(1 / z)
     keep_least: Array | float = KEEP_LEAST[jnp.finfo(p.dtype).bits]
     if centre is not None:
         keep_least = jnp.maximum(centre / positive(mu), keep_least)
 
-    def aim(last: Trial, lifts: Array) -> Array:
-        target = central_target(jnp.maximum(last.sigma * mu, lowest), centre)
+    predictor = _predict(p, solve, at, r)
+    lifts = kept(is_early & (jnp.minimum(predictor.primal_step, predictor.dual_step) < JAMMED))
+    sigma = rule.sigma * jnp.clip(predictor.mu / positive(mu), 0, 1) ** rule.power
+    lowest = LOWEST_AIM * gap_wanted(task, p.full(0)) / count
+    target = kept(jnp.where(lifts, 0, central_target(jnp.maximum(sigma * mu, lowest), centre)))
+
+    def corrected(last: Trial | _Predictor, second_order: Array) -> Trial:
+        """`second_order` is the last direction's ds dz / z."""
         alpha = (jnp.minimum(last.primal_step + rule.hope, 1) + jnp.minimum(last.dual_step + rule.hope, 1)) / 2
         if centre is not None:  # A predictor that was cut short says little about the way to a central point.
             alpha = jnp.where(centre > 0, last.primal_step * last.dual_step, alpha)
-        target, alpha = kept(jnp.where(lifts, 0, target)), kept(jnp.where(lifts, 0, alpha))
-        return s - (target - alpha * last.d.s * last.d.z) * per_z
-
-    def correct(k: int | Array, last: Trial) -> Trial:
-        is_predictor = k == 0
-        lifts = last.is_lifted | (is_early & (k > 0) & (jnp.minimum(last.primal_step, last.dual_step) < JAMMED))
-        found = solve(r.x, r.y, r.s + aim(last, lifts))
+        aim = s - target * per_z + kept(jnp.where(lifts, 0, alpha)) * second_order
+        found = solve(r.x, r.y, r.s + aim)
         d = Iterate(found.x, found.y, r.s - found.G_x, found.z)
 
-        blocks = largest(-d.s * per_s), largest(-d.z * per_z)  # One over the steps to the boundary.
+        blocks = largest(-d.s / s), largest(-d.z * per_z)  # One over the steps to the boundary.
         short = 1 - 1 / jnp.maximum(jnp.maximum(*blocks), 1)
-        reach = 1 - jnp.where(is_predictor, 0, jnp.clip(rule.keep_slope * short, keep_least, rule.keep_most))
-        primal_step, dual_step = (jnp.where(lifts, 1, reach / jnp.maximum(block, reach)) for block in blocks)
+        reach = 1 - jnp.clip(rule.keep_slope * short, keep_least, rule.keep_most)
+        primal_step, dual_step = (kept(jnp.where(lifts, 1, reach / jnp.maximum(block, reach))) for block in blocks)
         primal_lift, dual_lift = (kept(jnp.where(lifts, LIFT * jnp.maximum(block, 1), 1)) for block in blocks)
         new_mu = total((primal_lift * s + primal_step * d.s) * (dual_lift * z + dual_step * d.z)) / count
-        sigma = jnp.where(is_predictor, rule.sigma * jnp.clip(new_mu / positive(mu), 0, 1) ** rule.power, last.sigma)
-        trial = Trial(d, primal_step, dual_step, primal_lift, dual_lift, new_mu, sigma)
-        long_enough = primal_step + dual_step >= LEAST_SHARE * (last.primal_step + last.dual_step)
-        return select((k < 2) | long_enough, trial, last) if rule.solves > 2 else trial
+        return Trial(d, primal_step, dual_step, primal_lift, dual_lift, new_mu)
 
-    nowhere = Iterate(*map(jnp.zeros_like, at))
-    return loop(0, rule.solves, correct, Trial(nowhere, *[p.full(0)] * 6))
+    def correct_again(_: int | Array, last: Trial) -> Trial:
+        trial = corrected(last, last.d.s * last.d.z * per_z)
+        long_enough = trial.primal_step + trial.dual_step >= LEAST_SHARE * (last.primal_step + last.dual_step)
+        return select(long_enough, trial, last)
+
+    first = corrected(predictor, -s * predictor.change * (1 + predictor.change))
+    return loop(2, rule.solves, correct_again, first)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm.backend.lanes import add, largest, total
+from jaxipm.backend.lanes import add, kept, largest, total
 from jaxipm.linalg.constants import epsilon
 from jaxipm.methods import system
 from jaxipm.methods.base import History, Hooks, Method, Task
@@ -28,8 +28,9 @@ MAX_ITER = 40
 GAP_SHARE = 0.5
 # It goes on for at most this many steps more, if rounding has left a residual that the steps should have removed.
 LATE_STEPS = 2
-# A step that raises the residual to more than this multiple of what `tol` allows was spoilt by rounding.
-SPOILT = 1e3
+# A float32 step that raises the residual to more than this multiple of what `tol` allows, and by more than the second
+# factor, was spoilt by rounding. In float64 the next steps mend that.
+SPOILT, SPOILT_GROWTH = 1e3, 4.0
 # A solve's error may be this share of what `tol` allows, or more by the second share of the way that is left.
 SOLVE_SHARE, FAR_SHARE = 0.3, 1e-4
 # A free variable, or an equality factored by columns, is weighted like a slack this many times its usual size,
@@ -61,7 +62,7 @@ class State(NamedTuple):
 def hooks(_: Method, task: Task) -> Hooks:
     """A run of the lean stage."""
     run = _Run(task)
-    return Hooks(run.first_state(), run.step, run.record, run.finish)
+    return Hooks(run.first_state(), run.step, run.record, run.finish, passing=("r",))
 
 
 class _Run:
@@ -91,7 +92,7 @@ class _Run:
 
     def step(self, state: State) -> State:
         p, shifts = self.p, self._shifts(state)
-        solve = system.factor(p, state.at.s, state.at.z, shifts, enough=self._enough(state.mu))
+        solve = system.factor(p, state.at.s, state.at.z, shifts, enough=self._enough(state))
         trial = correctors.step(self.task, solve, state.at, state.r, state.mu, is_early=state.infeasibility > EARLY)
         at = trial.taken_from(p, state.at)
         r = system.residuals(p, *at)
@@ -111,8 +112,10 @@ class _Run:
         hopeless = (length < SHORTEST_STEP) | (trial.mu > LARGEST_GROWTH * first_mu)
         stop = (late > jnp.where(is_clean, 0, LATE_STEPS)) | hopeless
         status = jnp.where(stop, Status.NUMERICAL_ERROR.value, state.status)  # Until `finish` has checked the point.
-        is_spoilt = (residual > jnp.maximum(state.residual, SPOILT)) & ~trial.is_lifted
-        mu = jnp.where(is_spoilt, jnp.nan, trial.mu)  # The driver then keeps the point before, to be resumed from.
+        mu = trial.mu
+        if self.bits == 32:
+            is_spoilt = (residual > jnp.maximum(SPOILT_GROWTH * state.residual, SPOILT)) & ~trial.is_lifted
+            mu = jnp.where(is_spoilt, jnp.nan, mu)  # The driver then keeps the point before, to be resumed from.
         return State(at, r, mu, first_mu, infeasibility, residual, late, length, status)
 
     def record(self, state: State) -> History:
@@ -135,13 +138,15 @@ class _Run:
             row += jnp.where(p.is_equality, weight * (lengths / cost) ** 2, 0)
         return Shifts(jnp.where(p.lower_on | p.upper_on, 0, weight / (size * columns + abs(state.at.x)) ** 2), row)
 
-    def _enough(self, mu: Array) -> tuple[Array, Array] | None:
+    def _enough(self, state: State) -> tuple[Array, Array] | None:
         """The error that a solve may leave. In float64 Cholesky stays below it unaided."""
         if self.bits == 64:
             return None
+        mu = state.mu
         far = 1 if self.centre is None else jnp.where(self.centre > 0, jnp.maximum(mu / self.centre - 1, 0), 1)
         way_left = far * mu / (self.sizes.primal * self.sizes.dual * self.tol)
         share = SOLVE_SHARE * jnp.maximum(1, FAR_SHARE * way_left)
+        share = kept(jnp.where(state.status == RUNNING, share, jnp.inf))  # A tile steps its finished problems too.
         return share * self.allowed.columns, share * self.allowed.rows
 
     def _carried(self, r: Residuals, state: State, trial: correctors.Trial, shifts: Shifts) -> Residuals:
