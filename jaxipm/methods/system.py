@@ -7,13 +7,13 @@
 The bounds' rows of G are eliminated into a diagonal, which leaves the system of `linalg.system`.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxipm.linalg import newton
+from jaxipm.linalg.system import Pair
 from jaxipm.problem.form import Problem
 
 
@@ -22,6 +22,11 @@ class Direction(NamedTuple):
     y: Array
     z: Array
     G_x: Array  # G dx
+
+
+class Solve(Protocol):
+    def __call__(self, rx: Array, ry: Array, rs: Array, enough: Pair | None = None) -> Direction:
+        """The direction. With `enough`, it is improved until the columns' and rows' residuals are below that."""
 
 
 class Shifts(NamedTuple):
@@ -53,13 +58,12 @@ def factor(
     z: Array,
     shifts: tuple[Array | float, Array | float],
     refinements: int = 0,
-    enough: tuple[Array, Array] | None = None,
     quick: bool = False,
-) -> Callable[[Array, Array, Array], Direction]:
+) -> Solve:
     """Factor the system, with `shifts` added to its diagonals for the columns and the rows.
 
-    With `refinements`, the factor is the accurate one, and that many steps take the shifts out again. With `enough`,
-    Cholesky's solves are improved until their residual is below it. `quick` keeps Cholesky's factor for refinement.
+    With `refinements`, the factor is the accurate one, and that many steps take the shifts out again.
+    `quick` keeps Cholesky's factor for refinement.
     """
     rows = slice(p.m_ub)
     weight, inverse = p.masked(z / s), jnp.where(p.on[rows], s[rows] / z[rows], jnp.inf)
@@ -71,12 +75,11 @@ def factor(
     solve_reduced = p.K.factor(*shifted, accurate=refinements > 0 and not quick)
     if refinements:
         solve_reduced = newton.refined(solve_reduced, p.K, D, E, refinements)
-    elif enough is not None:
-        solve_reduced = newton.conjugate(solve_reduced, p.K, *shifted, enough)
 
-    def solve(rx: Array, ry: Array, rs: Array) -> Direction:
+    def solve(rx: Array, ry: Array, rs: Array, enough: Pair | None = None) -> Direction:
+        improved = solve_reduced if enough is None else newton.conjugate(solve_reduced, p.K, *shifted, enough)
         _, lower, upper = p.unstack(weight * rs)
-        dx, dy = solve_reduced(rx - lower + upper, p.join(rs[: p.m_ub], ry))
+        dx, dy = improved(rx - lower + upper, p.join(rs[: p.m_ub], ry))
         dx = jnp.where(p.fixed, 0, dx)
         G_x = p.masked(p.stack(rs[rows] - inverse * dy[rows], -dx, dx))
         _, lower, upper = p.unstack(weight * (G_x - rs))

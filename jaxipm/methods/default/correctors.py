@@ -10,21 +10,19 @@ S. Mehrotra, "On the implementation of a primal-dual interior point method".
 `benchmarks.throughput` shows a change in the constants here.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxipm.backend.lanes import kept, largest, loop, select, total
+from jaxipm.linalg.system import Pair
 from jaxipm.methods.base import Task
 from jaxipm.methods.default.starts import Iterate, positive
 from jaxipm.methods.progress import central_target
-from jaxipm.methods.system import Direction, Residuals
+from jaxipm.methods.system import Residuals, Solve
 from jaxipm.problem import verify
 from jaxipm.problem.form import Problem
-
-Solve: TypeAlias = Callable[[Array, Array, Array], Direction]
 
 # No step leaves less than this share of the way to the boundary, which is far above the rounding of a slack.
 KEEP_LEAST = {64: 1e-6, 32: 1e-4}
@@ -108,8 +106,8 @@ def _predict(p: Problem, solve: Solve, at: Iterate, r: Residuals) -> _Predictor:
     return _Predictor(change, primal_step, dual_step, total(products) / positive(p.count))
 
 
-def step(task: Task, solve: Solve, at: Iterate, r: Residuals, mu: Array, is_early: Array) -> Trial:
-    """The step from `at`, whose residuals are r and whose mean product is mu."""
+def step(task: Task, solve: Solve, enough: Pair | None, at: Iterate, r: Residuals, mu: Array, is_early: Array) -> Trial:
+    """The step from `at`, whose residuals are r and whose mean product is mu. Only a corrector must be accurate."""
     p, centre, rule, s, z = task.problem, task.mu, rule_for(task), at.s, at.z
     count, per_z = positive(p.count), p.masked(1 / z)
     keep_least: Array | float = KEEP_LEAST[jnp.finfo(p.dtype).bits]
@@ -128,7 +126,7 @@ def step(task: Task, solve: Solve, at: Iterate, r: Residuals, mu: Array, is_earl
         if centre is not None:  # A predictor that was cut short says little about the way to a central point.
             alpha = jnp.where(centre > 0, last.primal_step * last.dual_step, alpha)
         aim = s - target * per_z + kept(jnp.where(lifts, 0, alpha)) * second_order
-        found = solve(r.x, r.y, r.s + aim)
+        found = solve(r.x, r.y, r.s + aim, enough)
         d = Iterate(found.x, found.y, r.s - found.G_x, found.z)
 
         blocks = largest(-d.s / s), largest(-d.z * per_z)  # One over the steps to the boundary.

@@ -92,8 +92,8 @@ class _Run:
 
     def step(self, state: State) -> State:
         p, shifts = self.p, self._shifts(state)
-        solve = system.factor(p, state.at.s, state.at.z, shifts, enough=self._enough(state))
-        trial = correctors.step(self.task, solve, state.at, state.r, state.mu, is_early=state.infeasibility > EARLY)
+        solve, is_early = system.factor(p, state.at.s, state.at.z, shifts), state.infeasibility > EARLY
+        trial = correctors.step(self.task, solve, self._enough(state), state.at, state.r, state.mu, is_early)
         at = trial.taken_from(p, state.at)
         r = system.residuals(p, *at)
         if self.bits == 64 and self.centre is None:
