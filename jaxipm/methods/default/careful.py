@@ -1,11 +1,11 @@
 """The default method's second stage, for the problems that the first leaves undecided.
 
 It runs the predictor-corrector on the form of `methods.self_dual`, and so can prove a problem infeasible or unbounded.
-Every system is refined, every iterate is verified, and the best is kept. To find a central point, tau is held at 1,
+Every iterate is verified, and the best is kept. To find a central point, tau is held at 1,
 which leaves the plain infeasible method.
 
 Its factor has twice the digits of the problem: for float32 it computes in float64, and for float64 it takes the
-accurate factor. A float32 answer is verified in float64, and then rounded.
+accurate factor and refines. A float32 answer is verified in float64, and then rounded.
 
 `test_netlib`, the rest of `tests/test_statuses.py` and `tests/test_awkward.py` show a change in the constants here.
 """

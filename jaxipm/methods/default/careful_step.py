@@ -53,9 +53,9 @@ def move(
 ) -> Move:
     """The step from `at`. Where `held`, tau does not change; where `centre` is positive, s z aims no lower.
 
-    `quick` takes Cholesky's factor for the accurate one.
+    `quick` takes Cholesky's factor unrefined, which is enough when the arithmetic has twice the problem's digits.
     """
-    solve = system.factor(p, at.s, at.z, shifts, self_dual.REFINEMENTS, quick=quick)
+    solve = system.factor(p, at.s, at.z, shifts, 0 if quick else self_dual.REFINEMENTS)
     per_z = p.masked(1 / at.z)
     reach = jnp.where(held, HELD_REACH, p.full(REACH))
 
