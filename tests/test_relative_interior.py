@@ -35,6 +35,7 @@ def solved_with_gradient(problems, weights, dtype):
 
     gradient, result = jax.grad(loss, has_aux=True)(dtype(problems["c"]))
     assert result.success.all()
+    assert result.nit.mean() <= 25
     assert all(np.isfinite(kind.marginals).all() for kind in (result.eqlin, result.ineqlin, result.lower))
     return result.x, gradient
 

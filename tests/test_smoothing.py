@@ -32,6 +32,11 @@ def test_box():
     np.testing.assert_allclose(results.lower.marginals * results.x, mu + 0 * C, rtol=1e-7)
 
 
+def test_the_lean_stage_reaches_the_central_point():
+    """The careful stage would give the same answers, after 40 steps and its own."""
+    assert centres({"c": C, "bounds": box(0, 1)}).nit.max() <= 15
+
+
 def test_simplex_with_a_redundant_row():
     results = centres({"c": C, "A_eq": np.ones((2, 6)), "b_eq": np.ones(2), "bounds": box(0, np.inf)})
     for mu, x in zip(MUS, results.x, strict=True):

@@ -91,19 +91,23 @@ def gap_wanted(task: Task, objective: Array) -> Array:
 
 
 class _Predictor(NamedTuple):
-    """The direction for sigma = 0, of which ds / s says all: dz / z is -1 - ds / s."""
+    """The direction for sigma = 0, of which only the relative changes matter."""
 
-    change: Array  # ds / s
+    primal_change: Array  # ds / s
+    dual_change: Array  # dz / z
     primal_step: Array
     dual_step: Array
     mu: Array
 
 
-def _predict(p: Problem, solve: Solve, at: Iterate, r: Residuals) -> _Predictor:
-    change = (r.s - solve(r.x, r.y, r.s + at.s).G_x) / at.s
-    primal_step, dual_step = kept(1 / jnp.maximum(largest(-change), 1)), kept(1 / (1 + largest(change)))
-    products = at.s * at.z * (1 + primal_step * change) * (1 - dual_step * (1 + change))
-    return _Predictor(change, primal_step, dual_step, total(products) / positive(p.count))
+def _predict(p: Problem, solve: Solve, at: Iterate, r: Residuals, centre: Array | None) -> _Predictor:
+    """It aims at the smoothing if there is one, so that it vanishes at the central point."""
+    aim = at.s if centre is None else at.s - p.masked(centre / at.z)
+    primal_change = (r.s - solve(r.x, r.y, r.s + aim).G_x) / at.s
+    dual_change = -primal_change - (1 if centre is None else aim / at.s)
+    primal_step, dual_step = (kept(1 / jnp.maximum(largest(-change), 1)) for change in (primal_change, dual_change))
+    products = at.s * at.z * (1 + primal_step * primal_change) * (1 + dual_step * dual_change)
+    return _Predictor(primal_change, dual_change, primal_step, dual_step, total(products) / positive(p.count))
 
 
 def step(task: Task, solve: Solve, enough: Pair | None, at: Iterate, r: Residuals, mu: Array, is_early: Array) -> Trial:
@@ -114,7 +118,7 @@ def step(task: Task, solve: Solve, enough: Pair | None, at: Iterate, r: Residual
     if centre is not None:
         keep_least = jnp.maximum(centre / positive(mu), keep_least)
 
-    predictor = _predict(p, solve, at, r)
+    predictor = _predict(p, solve, at, r, centre)
     lifts = kept(is_early & (jnp.minimum(predictor.primal_step, predictor.dual_step) < JAMMED))
     sigma = rule.sigma * jnp.clip(predictor.mu / positive(mu), 0, 1) ** rule.power
     lowest = LOWEST_AIM * gap_wanted(task, p.full(0)) / count
@@ -142,5 +146,5 @@ def step(task: Task, solve: Solve, enough: Pair | None, at: Iterate, r: Residual
         long_enough = trial.primal_step + trial.dual_step >= LEAST_SHARE * (last.primal_step + last.dual_step)
         return select(long_enough, trial, last)
 
-    first = corrected(predictor, -s * predictor.change * (1 + predictor.change))
+    first = corrected(predictor, s * predictor.primal_change * predictor.dual_change)
     return loop(2, rule.solves, correct_again, first)
