@@ -4,7 +4,7 @@ The first projects the point onto its face, which is the vertex unless there are
 constraints that the solve left in doubt, solves again with the small reduced costs alone, plus still smaller costs that
 break ties, and then projects. Those costs are fixed, so the vertex depends on nothing but the problem.
 
-`tests/test_vertex.py` and the vertex column of `benchmarks.costs` show a change in the constants here.
+`tests/test_vertex.py` and the vertex column of `benchmarks.structure` show a change in the constants here.
 """
 
 from typing import NamedTuple
