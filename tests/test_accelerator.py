@@ -40,7 +40,7 @@ def test_it_gives_the_cpus_answers(as_accelerator, name):
     awkward = applications.AWKWARD.get(name)
     problems = awkward(16, np.random.default_rng(0)) if awkward else gpu.problems_of(name, 16)
     shared, own = split(problems, np.float64)
-    expected = jax.jit(functools.partial(gpu.solve, shared))(own)
+    expected = gpu.solve(shared, own)
     as_accelerator()
     result = jax.jit(functools.partial(gpu.solve, shared))(own)
     np.testing.assert_array_equal(result.status, expected.status)
