@@ -1,7 +1,11 @@
+import gc
 import os
 from pathlib import Path
 
 import pytest
+
+# Tracing makes millions of objects, which the collector would otherwise keep searching.
+gc.set_threshold(100_000)
 
 
 @pytest.fixture(scope="session")

@@ -140,6 +140,26 @@ def test_applications(name):
     np.testing.assert_allclose(result.fun, expected, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.slow
+def test_degenerate_solutions_of_many_sizes():
+    """Banded problems, built around a solution over eight decades with fewer positive entries than there are rows."""
+    rng, count, m, n = np.random.default_rng(0), 128, 70, 140
+    used = np.zeros((m, n), bool)
+    used[(np.arange(n) // 2 + rng.integers(-4, 5, (3, n))) % m, np.arange(n)] = True
+    A = used * rng.normal(size=(count, m, n)) * 10 ** rng.uniform(-1, 1, (count, m, n))
+    kind = rng.random((count, n))
+    x = (kind < 0.3) * 10 ** rng.uniform(0, 8, (count, n))
+    s = (kind > 0.4) * 10 ** rng.uniform(0, 4, (count, n))
+    y = rng.normal(size=(count, m)) * 10 ** rng.uniform(0, 4, (count, m))
+    c, b = np.einsum("kij,ki->kj", A, y) + s, np.einsum("kij,kj->ki", A, x)
+    problems = {"c": c, "A_eq": Sparse(A[:, used], *np.nonzero(used), (m, n)), "b_eq": b}
+    assert analysis_of(**problems) is not None
+    result = jaxipm.linprog(**problems)
+    assert result.success.all()
+    np.testing.assert_allclose(result.fun, (c * x).sum(1), rtol=1e-5)
+    assert result.nit.mean() <= 45
+
+
 SMALLER = {
     "quantile": lambda rng: applications.quantile(4, rng, samples=40, features=3),
     "control": lambda rng: applications.control(4, rng, horizon=3),

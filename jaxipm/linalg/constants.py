@@ -25,6 +25,13 @@ def accurate_boost(dtype: Any) -> float:
     return 1e-24 if jnp.finfo(dtype).bits == 64 else 1e-8
 
 
+def doubled_boost(dtype: Any) -> float:
+    """The same for a factor computed in pairs of floats. Its solves are rounded, which leaves an error in the rows of
+    about epsilon over this boost times their own rounding. `test_degenerate_solutions_of_many_sizes` shows a change.
+    """
+    return 1e-20 if jnp.finfo(dtype).bits == 64 else 1e-8
+
+
 def huge(dtype: Any) -> float:
     """Stands for infinity on a diagonal. Its product with data of any sensible size is still finite."""
     return float(jnp.finfo(dtype).max) ** 0.75

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxipm.backend.fusion import stored
 from jaxipm.backend.lanes import constant, take
-from jaxipm.linalg.constants import accurate_boost, huge
+from jaxipm.linalg.constants import doubled_boost, huge
 from jaxipm.linalg.sparse import lines, rounds, sums
 from jaxipm.linalg.sparse.analysis import Analysis
 from jaxipm.linalg.sparse.rounds import Factor
@@ -111,7 +111,7 @@ class SparseMatrix:
 def _by_lines(a: Analysis, slots: Array, accurate: bool) -> Factor:
     """A tile's factor."""
     if accurate:
-        L = lines.eliminate_accurately(a.full_elimination, slots, accurate_boost(slots.dtype))[: a.slots + 2]
+        L = lines.eliminate_accurately(a.full_elimination, slots, doubled_boost(slots.dtype))[: a.slots + 2]
     else:
         L = lines.eliminate(a.elimination, slots)
 

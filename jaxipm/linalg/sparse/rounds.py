@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxipm.backend.lanes import block, loop, take
-from jaxipm.linalg.constants import accurate_boost, diagonal_boost
+from jaxipm.linalg.constants import diagonal_boost, doubled_boost
 from jaxipm.linalg.inverse import inverse_factor
 from jaxipm.linalg.products import dot
 from jaxipm.linalg.sparse import doubled, steps
@@ -111,7 +111,7 @@ def _eliminate_accurately(V: doubled.Number, targets: Array, terms: Array) -> do
     left, right, pivot = (doubled.Number(_at(V.high, index), _at(V.low, index)) for index in terms[:-1])
     effect, zero = terms[-1], np.zeros((), V.high.dtype)
     high, low = doubled.dot([(doubled.quotient(left, pivot), right)])
-    low -= jnp.where(effect == LOWERS_PIVOT, accurate_boost(high.dtype) * high, 0)
+    low -= jnp.where(effect == LOWERS_PIVOT, doubled_boost(high.dtype) * high, 0)
     signed = doubled.Number(*(jnp.where(effect == ADDS, part, -part) for part in (high, low)))
     change = lax.reduce(signed, doubled.Number(zero, zero), doubled.plus, [0])  # type: ignore[arg-type]
     new = doubled.plus(doubled.Number(*(part.at[targets].get(mode="clip") for part in V)), change)
