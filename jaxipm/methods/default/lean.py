@@ -173,11 +173,14 @@ class _Run:
         return is_central(p, at.x, at.s, at.z, self.centre, self.tol, largest(held_back))
 
     def _leftover(self, at: Iterate, r: Residuals) -> tuple[Array, Array]:
-        """The inexact sides' residuals as a multiple of what `tol` allows, and their part in the gap."""
-        p, sides = self.p, []
-        if p.K.inexact.rows:
+        """The residuals as a multiple of what `tol` allows, and their part in the gap.
+
+        An exact side's falls with the infeasibility, and is left out unless a warm start may have made it large.
+        """
+        p, sides, is_warm = self.p, [], self.task.start is not None
+        if p.K.inexact.rows or is_warm:
             sides.append((p.join(r.s[: p.m_ub], r.y), p.join(-at.z[: p.m_ub], at.y), self.allowed.rows))
-        if p.K.inexact.columns:
+        if p.K.inexact.columns or is_warm:
             sides.append((r.x, at.x, self.allowed.columns))
         residual = add(largest(abs(left) / allowed) for left, _, allowed in sides)
         return residual, add(abs(total(left * weights)) for left, weights, _ in sides)
