@@ -25,8 +25,8 @@ class BatchMatrix(NamedTuple):
     def times(self, x: Array) -> Array:
         """K x."""
         if (sparse := self.data.sparse) is not None:
-            pattern = sparse.analysis.pattern
-            return _scattered(sparse.values, x, pattern.columns, pattern.rows, self.m_ub + self.m_eq)
+            rows, columns = sparse.analysis.pattern.indices
+            return _scattered(sparse.values, x, columns, rows, self.m_ub + self.m_eq)
         parts = [
             jnp.zeros((*x.shape[:-1], m), x.dtype) if A is None else dot(A, x[..., None])[..., 0]
             for A, m in ((self.data.A_ub, self.m_ub), (self.data.A_eq, self.m_eq))
@@ -36,8 +36,8 @@ class BatchMatrix(NamedTuple):
     def transposed_times(self, y: Array, n: int) -> Array:
         """K'y."""
         if (sparse := self.data.sparse) is not None:
-            pattern = sparse.analysis.pattern
-            return _scattered(sparse.values, y, pattern.rows, pattern.columns, n)
+            rows, columns = sparse.analysis.pattern.indices
+            return _scattered(sparse.values, y, rows, columns, n)
         blocks = (self.data.A_ub, y[..., : self.m_ub]), (self.data.A_eq, y[..., self.m_ub :])
         parts = (dot(part[..., None, :], A)[..., 0, :] for A, part in blocks if A is not None)
         return sum(parts, jnp.zeros((*y.shape[:-1], n), y.dtype))

@@ -45,13 +45,14 @@ def _layout(data: Data, axes: int) -> _Layout:
 
     pattern, values = data.sparse.analysis.pattern, data.sparse.values[..., 0, :]
     m, n = pattern.shape
+    rows, columns = pattern.indices
     return _Layout(
         values=values,
-        column_index=jnp.asarray(pattern.columns, values.dtype).reshape((1,) * axes + (-1,)),
-        of_row=lambda v: v[..., pattern.rows],
-        of_column=lambda v: v[..., pattern.columns],
-        row_max=lambda e: jnp.full((*e.shape[:-1], m), -jnp.inf, e.dtype).at[..., pattern.rows].max(e),
-        column_sum=lambda e: jnp.zeros((*e.shape[:-1], n), e.dtype).at[..., pattern.columns].add(e),
+        column_index=jnp.asarray(columns, values.dtype).reshape((1,) * axes + (-1,)),
+        of_row=lambda v: v[..., rows],
+        of_column=lambda v: v[..., columns],
+        row_max=lambda e: jnp.full((*e.shape[:-1], m), -jnp.inf, e.dtype).at[..., rows].max(e),
+        column_sum=lambda e: jnp.zeros((*e.shape[:-1], n), e.dtype).at[..., columns].add(e),
     )
 
 

@@ -21,6 +21,14 @@ class Pattern:
         """Each position as one number, counted row by row."""
         return self.rows * self.shape[1] + self.columns
 
+    @functools.cached_property
+    def indices(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows and columns to index a JAX array with.
+
+        JAX remembers how it converted a NumPy array, so a 64-bit one fails when it is used with x64 on and then off.
+        """
+        return self.rows.astype(np.uint32), self.columns.astype(np.uint32)
+
     def __hash__(self) -> int:
         return hash(self._key)
 

@@ -82,7 +82,7 @@ class Sparse:
         """The array `(..., m, n)`: a JAX array if the values are one, else NumPy's."""
         check_size(*self.shape, "the dense form of this matrix")
         shape = (*self.values.shape[:-1], *self.shape)
-        positions: Any = (..., self.rows, self.columns)
+        positions: Any = (..., *self._pattern.indices)
         if isinstance(self.values, jax.Array):
             return jnp.zeros(shape, self.values.dtype).at[positions].add(self.values)
         dense = np.zeros(shape, self.values.dtype)
