@@ -58,8 +58,9 @@ def test_twenty_thousand_small_degenerate_problems(shape):
 
 
 @pytest.mark.parametrize("decades", [2, 6])
-def test_rows_and_columns_in_other_units(sample, decades):
-    problems = rescaled(np.random.default_rng(1), sample[0], decades)
+@pytest.mark.parametrize("seed", range(1, 5))
+def test_rows_and_columns_in_other_units(sample, decades, seed):
+    problems = rescaled(np.random.default_rng(seed), sample[0], decades)
     results = jaxipm.linprog(**problems)
     assert_right(results, *sample[1:])
     assert_proved(problems, results)

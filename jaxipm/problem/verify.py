@@ -196,6 +196,16 @@ def _drift(p: Problem, objective: Array, noise: Array, tol: Array, units: Units 
     return noise / (MOST_ROUNDING * usual_gap)
 
 
+def hides_gap(p: Problem, point: Point, tol: Array) -> Array:
+    """Whether the multipliers are so large that the rounding of a float64 dual objective exceeds the gap allowed.
+
+    Unbounded multipliers keep the size of their start, which for badly scaled data can be that large.
+    """
+    terms = total(abs(p.masked(p.h) * p.multipliers(point))) + total(abs(p.b * point.y)[p.m_ub :])
+    usual_tol = jnp.maximum(tol, default_tol(p.precision))
+    return epsilon(np.float64) * terms > gap_allowed(p, total(abs(p.c * point.x)), usual_tol)
+
+
 def slacks_allowed(p: Problem, rows: Array, x: Array, tol: Array) -> Array:
     """How far each slack may be from where it belongs, if the rows' may be this far. A smaller slack counts as none."""
     bounds = tol * _floor(p.rhs_size) + rounding_share(p.precision, tol) * abs(x)

@@ -144,7 +144,8 @@ def hooks(_: Method, task: Task) -> Hooks:
     s = self_dual.first_slacks(p, scale)
     first = Iterate(jnp.zeros_like(p.c), jnp.zeros_like(p.b[p.m_ub :]), s, p.masked(mu0 / s), p.full(1), mu0)
     if earlier is not None:
-        first = _resumed(p, units, first, earlier._replace(x=earlier.x - caller.origin), (setting.resumes > 0) & ~held)
+        resumes = (setting.resumes > 0) & ~held & ~verify.hides_gap(caller, earlier, tol)
+        first = _resumed(p, units, first, earlier._replace(x=earlier.x - caller.origin), resumes)
     running = verify.code(RUNNING, p)
     start = State(first, verify.blank(caller), first.kappa, p.full(0), p.full(jnp.inf), 0 * running, held, running)
     return Hooks(start, step, record, lambda state: cast(state.best, caller.precision))

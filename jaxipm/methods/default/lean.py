@@ -122,8 +122,11 @@ class _Run:
         return history_row(self.p, *state.at, state.step)
 
     def finish(self, state: State) -> verify.Answer:
-        at = state.at
-        return verify.assess(self.p, self.p.point(at.x, at.y, at.z), self.tol, self.centre)
+        p, at = self.p, state.at
+        answer = verify.assess(p, p.point(at.x, at.y, at.z), self.tol, self.centre)
+        if self.bits == 32 or self.centre is not None:
+            return answer
+        return answer._replace(status=jnp.where(verify.hides_gap(p, answer.point, self.tol), RUNNING, answer.status))
 
     def _shifts(self, state: State) -> Shifts:
         p, (size, cost, lengths, columns) = self.p, self.sizes
