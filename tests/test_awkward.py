@@ -37,6 +37,7 @@ def test_families(family):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_flux_variability(data_dir):
     problems = applications.flux_variability(1000, np.random.default_rng(5), data_dir / "e_coli_core.json")
     assert_decided(problems)

@@ -14,7 +14,7 @@ from benchmarks import workloads
 from jaxipm import FullNewton, InfeasibleFullNewton, KernelMethod, OneStepInfeasible, kernels, linprog, read_mps
 from tests import problems
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.optimised]
 
 NETLIB = ("afiro", "sc50a", "kb2", "adlittle")
 N, M_UB, M_EQ, BATCH = 97, 60, 25, 4

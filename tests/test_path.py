@@ -107,6 +107,7 @@ DEFAULT_STEP_COUNTS = {
 
 
 @slow
+@pytest.mark.optimised
 @pytest.mark.parametrize("name", KERNELS)
 def test_the_papers_step_on_the_papers_problem(name):
     """The two implementations differ by up to 0.03% in these long runs, which end at mu = 1e-11 or below."""

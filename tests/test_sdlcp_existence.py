@@ -16,7 +16,7 @@ from jaxipm import Status
 from tests import sdlcp_kinds as kinds
 from tests.sdlcp_problems import assert_proves, assert_solves, read_sdpa, solve_each
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.optimised]
 each_basis = pytest.mark.parametrize("rotated", [False, True])
 each_tol = pytest.mark.parametrize("tol", [1e-8, 1e-4])
 COUNT = 16

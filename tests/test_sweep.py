@@ -37,7 +37,6 @@ def draw(rng):
 
 
 @pytest.mark.slow
-@pytest.mark.sweep
 @pytest.mark.parametrize("seed", SEEDS)
 def test_random_case(seed):
     rng = np.random.default_rng(seed)
