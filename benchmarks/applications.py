@@ -7,6 +7,7 @@ they are degenerate, have no interior, or spread their data over many decades.
 import json
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,11 +17,12 @@ from benchmarks.workloads import Arguments
 Family = Callable[[int, np.random.Generator], Arguments]
 
 
-def _box(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+def box(low: np.ndarray | float, high: np.ndarray | float) -> np.ndarray:
+    """Lower and upper bounds as the pairs that `bounds` takes."""
     return np.stack(np.broadcast_arrays(low, high), -1).astype(float)
 
 
-def _incidence(nodes: int, arcs: np.ndarray) -> np.ndarray:
+def incidence(nodes: int, arcs: np.ndarray) -> np.ndarray:
     """A row for each node, with 1 for the arcs that leave it and -1 for those that enter."""
     A, each = np.zeros((nodes, len(arcs))), np.arange(len(arcs))
     A[arcs[:, 0], each], A[arcs[:, 1], each] = 1, -1
@@ -34,7 +36,7 @@ def terrain(batch: int, rng: np.random.Generator, side: int = 12) -> Arguments:
     b = np.zeros(len(cells))
     b[0], b[-1] = 1, -1
     costs = rng.uniform(0.8, 9.2, (batch, len(cells)))
-    return {"c": costs[:, arcs[:, 1]], "A_eq": _incidence(len(cells), arcs), "b_eq": b}
+    return {"c": costs[:, arcs[:, 1]], "A_eq": incidence(len(cells), arcs), "b_eq": b}
 
 
 def transport(batch: int, rng: np.random.Generator, points: int = 30) -> Arguments:
@@ -53,17 +55,22 @@ def battery(batch: int, rng: np.random.Generator, steps: int = 96) -> Arguments:
     price = 50 + 20 * np.sin(phase) + 8 * rng.normal(size=(batch, steps))
     b = np.zeros((batch, steps))
     b[:, 0] = rng.uniform(0.5, 3.5, batch)
-    bounds = _box(np.zeros(1), np.repeat([1.0, 1.0, 4.0], steps))
+    bounds = box(np.zeros(1), np.repeat([1.0, 1.0, 4.0], steps))
     return {"c": np.hstack([price, -price, 0 * price]) / 4, "A_eq": A, "b_eq": b, "bounds": bounds}
+
+
+def integrators(horizon: int) -> tuple[np.ndarray, np.ndarray]:
+    """Three coupled double integrators: the matrix of one free step, and the dynamics in all states and then inputs."""
+    F, G = np.kron(np.eye(3), [[1, 0.2], [0, 1]]), np.kron(np.eye(3), [[0.02], [0.2]])
+    F[1, 2] = F[3, 4] = 0.05
+    return F, np.hstack([np.eye(6 * horizon) - np.kron(np.eye(horizon, k=-1), F), -np.kron(np.eye(horizon), G)])
 
 
 def control(batch: int, rng: np.random.Generator, horizon: int = 20) -> Arguments:
     """Three double integrators steered to rest with a 1-norm cost: free states, inputs in [-1, 1], and their sizes."""
-    F, G = np.kron(np.eye(3), [[1, 0.2], [0, 1]]), np.kron(np.eye(3), [[0.02], [0.2]])
-    F[1, 2] = F[3, 4] = 0.05
+    F, dynamics = integrators(horizon)
     states, inputs = 6 * horizon, 3 * horizon
     n = states + inputs
-    dynamics = np.eye(states) - np.kron(np.eye(horizon, k=-1), F)
     b = np.zeros((batch, states))
     b[:, :6] = rng.uniform(-1, 1, (batch, 6)) @ F.T
     reach = np.r_[np.full(states, np.inf), np.ones(inputs), np.full(n, np.inf)]
@@ -71,9 +78,9 @@ def control(batch: int, rng: np.random.Generator, horizon: int = 20) -> Argument
         "c": np.r_[np.zeros(n), np.ones(states), np.full(inputs, 0.1)],
         "A_ub": np.block([[np.eye(n), -np.eye(n)], [-np.eye(n), -np.eye(n)]]),
         "b_ub": np.zeros(2 * n),
-        "A_eq": np.hstack([dynamics, -np.kron(np.eye(horizon), G), np.zeros((states, n))]),
+        "A_eq": np.hstack([dynamics, np.zeros((states, n))]),
         "b_eq": b,
-        "bounds": _box(-reach, reach),
+        "bounds": box(-reach, reach),
     }
 
 
@@ -86,7 +93,7 @@ def quantile(batch: int, rng: np.random.Generator, samples: int = 200, features:
         "c": np.r_[np.zeros(features), np.full(samples, 0.8), np.full(samples, 0.2)],
         "A_eq": np.concatenate([X, eye, -eye], -1),
         "b_eq": y,
-        "bounds": _box(np.r_[np.full(features, -np.inf), np.zeros(2 * samples)], np.array(np.inf)),
+        "bounds": box(np.r_[np.full(features, -np.inf), np.zeros(2 * samples)], np.array(np.inf)),
     }
 
 
@@ -102,7 +109,7 @@ def cvar(batch: int, rng: np.random.Generator, scenarios: int = 250, assets: int
         "b_ub": np.zeros(scenarios),
         "A_eq": (index < assets)[None] * 1.0,
         "b_eq": np.ones(1),
-        "bounds": _box(np.where(index == assets, -np.inf, 0), np.array(np.inf)),
+        "bounds": box(np.where(index == assets, -np.inf, 0), np.array(np.inf)),
     }
 
 
@@ -149,7 +156,7 @@ def dead_arcs(batch: int, rng: np.random.Generator, side: int = 5) -> Arguments:
     right = [(v, v + 1) for v in range(size) if v % side < side - 1]
     arcs, nodes = np.array(right + [(v, v + side) for v in range(size - side)]), np.eye(size)
     b = nodes[0] - nodes[rng.integers(side + 1, size, batch)]
-    return {"c": rng.uniform(0.5, 2, (batch, len(arcs))), "A_eq": _incidence(size, arcs), "b_eq": b}
+    return {"c": rng.uniform(0.5, 2, (batch, len(arcs))), "A_eq": incidence(size, arcs), "b_eq": b}
 
 
 def efficiency(batch: int, rng: np.random.Generator, units: int = 100) -> Arguments:
@@ -166,16 +173,31 @@ def efficiency(batch: int, rng: np.random.Generator, units: int = 100) -> Argume
         "b_ub": np.hstack([np.zeros((batch, 3)), -outputs.T[unit]]),
         "A_eq": 1 - first[None],
         "b_eq": np.ones(1),
-        "bounds": _box(np.where(first, -np.inf, 0), np.array(np.inf)),
+        "bounds": box(np.where(first, -np.inf, 0), np.array(np.inf)),
     }
+
+
+class Metabolism(NamedTuple):
+    """A metabolic model: a row for each metabolite, and a column for each reaction, one of which is growth."""
+
+    stoichiometry: np.ndarray
+    bounds: np.ndarray
+    growth: int
+    greatest_growth: float
+
+
+def read_metabolism(model_file: Path) -> Metabolism:
+    model = json.loads(model_file.read_text())
+    A = np.zeros(model["shape"])
+    A[model["rows"], model["columns"]] = model["values"]
+    return Metabolism(A, np.array(model["bounds"], float), model["growth"], model["greatest_growth"])
 
 
 def flux_variability(batch: int, rng: np.random.Generator, model_file: Path) -> Arguments:
     """The range of each flux of a metabolic model, such as Orth, Fleming and Palsson's E. coli, at greatest growth."""
-    model = json.loads(model_file.read_text())
-    A, bounds = np.zeros(model["shape"]), np.array(model["bounds"])
-    A[model["rows"], model["columns"]] = model["values"]
-    bounds[model["growth"], 0] = model["greatest_growth"]
+    model = read_metabolism(model_file)
+    A, bounds = model.stoichiometry, model.bounds
+    bounds[model.growth, 0] = model.greatest_growth
     costs = np.vstack([np.eye(len(bounds)), -np.eye(len(bounds))])
     c = costs[rng.permutation(len(costs))[np.arange(batch) % len(costs)]]
     return {"c": c, "A_eq": A, "b_eq": np.zeros(len(A)), "bounds": bounds}
@@ -205,7 +227,7 @@ def dispatch(batch: int, rng: np.random.Generator, plants: int = 5, hours: int =
         "b_ub": np.tile(np.repeat(0.3 * capacity, hours - 1, -1), 2),
         "A_eq": np.tile(np.eye(hours), plants + 1),
         "b_eq": capacity.sum(-1, keepdims=True) * rng.uniform(0.2, 1.05, (batch, hours)),
-        "bounds": _box(np.zeros(1), np.repeat(np.c_[capacity, np.full(batch, np.inf)], hours, -1)),
+        "bounds": box(np.zeros(1), np.repeat(np.c_[capacity, np.full(batch, np.inf)], hours, -1)),
     }
 
 
@@ -216,14 +238,14 @@ def spent_stock(batch: int, rng: np.random.Generator, weeks: int = 10) -> Argume
     stock = 10 ** rng.uniform(-14, -3, (batch, 1)) * np.ones((1, weeks))
     limits = 10 ** rng.uniform(0, 4, (batch, 1)) * rng.uniform(0.5, 1, (batch, 2 * weeks))
     A = np.hstack([-so_far, so_far])
-    return {"c": np.c_[price, -0.9 * price], "A_ub": A, "b_ub": stock, "bounds": _box(np.zeros(1), limits)}
+    return {"c": np.c_[price, -0.9 * price], "A_ub": A, "b_ub": stock, "bounds": box(np.zeros(1), limits)}
 
 
 def uneven_flow(batch: int, rng: np.random.Generator, side: int = 4) -> Arguments:
     """The most that a map's roads carry from corner to corner, with capacities over six decades."""
     A = terrain(1, rng, side)["A_eq"]
     capacity = 10 ** rng.uniform(-3, 3, (batch, A.shape[1]))
-    return {"c": -A[0], "A_eq": A[1:-1], "b_eq": np.zeros(len(A) - 2), "bounds": _box(np.zeros(1), capacity)}
+    return {"c": -A[0], "A_eq": A[1:-1], "b_eq": np.zeros(len(A) - 2), "bounds": box(np.zeros(1), capacity)}
 
 
 AWKWARD: dict[str, Family] = {

@@ -56,7 +56,7 @@ WORKLOADS: dict[str, Callable[[int, np.random.Generator], Arguments]] = {
     "grid": grid,
     "assignment": assignment,
 }
-CORE_AXES = {"c": 1, "A_ub": 2, "b_ub": 1, "A_eq": 2, "b_eq": 1, "bounds": 2}
+CORE_AXES = {"P": 2, "c": 1, "A_ub": 2, "b_ub": 1, "A_eq": 2, "b_eq": 1, "bounds": 2}
 
 
 def make(name: str, batch: int, seed: int = 0) -> Arguments:
