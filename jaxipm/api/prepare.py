@@ -13,14 +13,14 @@ from jaxipm.backend.tracing import is_traced
 from jaxipm.driver.stages import Inputs, Setup
 from jaxipm.methods.base import Method, Shape
 from jaxipm.methods.default.predictor_corrector import CAREFUL
-from jaxipm.methods.default.vertex import STAGES as VERTEX_STAGES
+from jaxipm.methods.default.vertex import STAGE as VERTEX_STAGE
 from jaxipm.problem.arrays import common_batch
 from jaxipm.problem.form import Data, Point
 from jaxipm.problem.lp import LP, batch_shape
 from jaxipm.problem.result import Result
 from jaxipm.problem.status import CENTRE
 
-_CORE_AXES: Any = Data._make((1, 2, 1, 2, 1, 1, 1, 2))
+_CORE_AXES: Any = Data._make((1, 2, 1, 2, 1, 1, 1, 2, 0))
 
 
 class Call(NamedTuple):
@@ -75,7 +75,7 @@ def prepare(
                 "vertex=True with smoothing needs straight_through=True, since the smoothed point is no vertex; "
                 "the result then has the vertex's values and the smoothed point's derivatives"
             )
-        stages += VERTEX_STAGES
+        stages += (VERTEX_STAGE,)
     point = None if start is None else _warm_start(start, shape, lp.maximize)
     start_batch = () if point is None else point.x.shape[:-1]
     batch = common_batch({"the problem": batch_shape(lp), "smoothing": np.shape(mu), "start": start_batch})

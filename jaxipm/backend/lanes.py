@@ -155,12 +155,12 @@ def add(parts: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, parts)
 
 
-def kept(number: Array) -> Array:
+def per_problem(number: Array) -> Array:
     """A number for each problem, which a tile computes once, and not again for each entry that it meets."""
     return stored(number) if jnp.ndim(number) else number
 
 
 def select(condition: Array | bool, new: Carry, old: Carry) -> Carry:
     """For each problem, its part of the pytree `new` where `condition` holds and of `old` elsewhere."""
-    condition = kept(jnp.asarray(condition))
+    condition = per_problem(jnp.asarray(condition))
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), new, old)

@@ -1,19 +1,19 @@
 """The derivative's per-problem work, spread over the batch as the solve is."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxipm.backend.batch import Pass, Plan, over_batch
 from jaxipm.backend.lanes import select
 from jaxipm.derivatives import systems
-from jaxipm.derivatives.systems import Active, Solution, System
+from jaxipm.derivatives.systems import Found, System
 from jaxipm.driver.stages import cost
 from jaxipm.methods.base import Shape
+from jaxipm.methods.conditions import Face
+from jaxipm.problem.form import Data, Point
 
 
 class Kind(NamedTuple):
@@ -26,32 +26,41 @@ class Kind(NamedTuple):
     smooth: bool
 
 
-def _by_kind(kind: Kind, exact: Callable[[Any], Any], smooth: Callable[[Any], Any], inputs: Any, mu: Array) -> Any:
-    """`exact(inputs)` where mu is zero and `smooth(inputs)` elsewhere, each run only where it is needed."""
-    inputs, mu = jax.lax.stop_gradient((inputs, mu))
-    if not (kind.exact and kind.smooth):
-        return over_batch(Plan(exact if kind.exact else smooth, cost(kind.shape), tiled=True), inputs, kind.axes)
-
-    def first(arguments: tuple[Any, Array]) -> tuple[Any, Array]:
-        return smooth(arguments[0]), arguments[1] == 0
-
-    def redo(arguments: tuple[Any, Array], outcome: tuple[Any, Array]) -> tuple[Any, Array]:
-        return select(outcome[1], exact(arguments[0]), outcome[0]), jnp.zeros_like(outcome[1])
-
-    plan = Plan(first, cost(kind.shape), True, (Pass(redo, lambda outcome: outcome[1], True),))
-    return over_batch(plan, (inputs, mu), kind.axes)[0]
+class _Solution(NamedTuple):
+    data: Data
+    point: Point
+    is_wanted: Array
 
 
-def active_set(kind: Kind, solution: Solution) -> Active:
-    """The active constraints of the exact solutions in a batch."""
+class _Search(NamedTuple):
+    face: Face
+    is_wanted: Array
 
-    def none(solution: Solution) -> Active:
-        return Active(*(jnp.zeros(v.shape, bool) for v in solution.point[1:]))
 
-    return _by_kind(kind, partial(systems.active_set, kind.nonnegative), none, solution, solution.mu)
+def active_set(kind: Kind, data: Data, point: Point, is_wanted: Array) -> Face:
+    """The active constraints of the solutions in a batch. Where some are smooth, only the wanted ones are examined."""
+
+    def skip(solution: _Solution) -> _Search:
+        _, *multipliers = solution.point
+        return _Search(Face(*(jnp.zeros(each.shape, bool) for each in multipliers)), solution.is_wanted)
+
+    def examine(solution: _Solution, _: _Search | None = None) -> _Search:
+        face = systems.active_set(kind.nonnegative, solution.data, solution.point)
+        return _Search(face, jnp.zeros_like(solution.is_wanted))
+
+    plan = Plan(examine, cost(kind.shape), tiled=True)
+    if kind.smooth:
+        plan = plan._replace(first=skip, passes=(Pass(examine, lambda search: search.is_wanted, True, rare=False),))
+    return over_batch(plan, lax.stop_gradient(_Solution(data, point, is_wanted)), kind.axes).face
 
 
 def solve(kind: Kind, system: System) -> tuple[Array, Array]:
-    """Solve each problem's linearised conditions."""
-    exact, smooth = (partial(each, kind.nonnegative) for each in (systems.solve_exact, systems.solve_smooth))
-    return _by_kind(kind, exact, smooth, system, system.solution.mu)
+    """Solve each problem's linearised conditions. The few that fail their check are tried again in more digits."""
+
+    def again(system: System, earlier: Found) -> Found:
+        return select(earlier.is_open, systems.solve(kind.nonnegative, system, earlier), earlier)
+
+    passes = (Pass(again, lambda found: found.is_open, tiled=True),)
+    plan = Plan(partial(systems.solve, kind.nonnegative), cost(kind.shape)._replace(lean=True), True, passes)
+    found = over_batch(plan, lax.stop_gradient(system), kind.axes)
+    return found.u, found.v

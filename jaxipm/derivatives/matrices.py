@@ -1,4 +1,4 @@
-"""The constraint matrix of a whole batch, or its tangent, in operations that JAX can differentiate and transpose."""
+"""The matrices of a whole batch, or their tangents, in operations that JAX can differentiate and transpose."""
 
 from typing import NamedTuple
 
@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxipm.backend.lanes import add
 from jaxipm.linalg.products import dot
-from jaxipm.problem.form import Data
+from jaxipm.problem.form import Data, Quadratic
 
 
 class BatchMatrix(NamedTuple):
@@ -41,6 +42,18 @@ class BatchMatrix(NamedTuple):
         blocks = (self.data.A_ub, y[..., : self.m_ub]), (self.data.A_eq, y[..., self.m_ub :])
         parts = (dot(part[..., None, :], A)[..., 0, :] for A, part in blocks if A is not None)
         return sum(parts, jnp.zeros((*y.shape[:-1], n), y.dtype))
+
+    def curvature(self, x: Array) -> Array | float:
+        """P x."""
+        dense, diagonal, coupling = self.data.P or Quadratic()
+        parts = [] if diagonal is None else [diagonal * x]
+        if dense is not None:
+            parts += [dot(dense, x[..., None])[..., 0] / 2, dot(x[..., None, :], dense)[..., 0, :] / 2]
+        if coupling is not None:
+            assert self.data.sparse is not None and self.data.sparse.analysis.coupling is not None
+            rows, columns = self.data.sparse.analysis.coupling.indices
+            parts.append(_scattered(coupling, x, columns, rows, x.shape[-1]))
+        return add(parts) if parts else 0.0
 
 
 def _scattered(values: Array | None, v: Array, sources: np.ndarray, targets: np.ndarray, size: int) -> Array:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxipm.derivatives.systems import Active
+from jaxipm.methods.conditions import Face
 from jaxipm.problem.form import Data, Point
 
 
@@ -56,7 +56,7 @@ def _layout(data: Data, axes: int) -> _Layout:
     )
 
 
-def at_the_limit(data: Data, at: Point, held: Active, fixed: Array, is_equality: Array) -> tuple[Point, Active]:
+def at_the_limit(data: Data, at: Point, held: Face, fixed: Array, is_equality: Array) -> tuple[Point, Face]:
     """The point and the active set with each forcing row at its limit.
 
     A variable that two such rows share is not considered, since it cannot move with either alone.
@@ -64,10 +64,10 @@ def at_the_limit(data: Data, at: Point, held: Active, fixed: Array, is_equality:
     found = _limits(*lax.stop_gradient((data, at)), held, fixed, is_equality)
     lower, upper = (jnp.where(side, found.d_reduced, 0) for side in (held.lower, held.upper))
     moved = Point(at.x, at.y + found.dy, at.lower + lower, at.upper + upper)
-    return moved, Active(held.rows, held.lower & ~found.released, held.upper & ~found.released)
+    return moved, Face(held.rows, held.lower & ~found.released, held.upper & ~found.released)
 
 
-def _limits(data: Data, at: Point, held: Active, fixed: Array, is_equality: Array) -> _Limits:
+def _limits(data: Data, at: Point, held: Face, fixed: Array, is_equality: Array) -> _Limits:
     K, dtype = _layout(data, at.x.ndim - 1), at.x.dtype
     is_entry = (K.values != 0) & jnp.isfinite(K.values) & K.of_row(held.rows) & K.of_column(~fixed)
     inward = held.lower.astype(dtype) - held.upper.astype(dtype)

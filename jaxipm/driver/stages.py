@@ -9,6 +9,7 @@ import contextlib
 import functools
 from typing import NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -16,10 +17,11 @@ from jaxipm.backend.batch import Plan
 from jaxipm.backend.lanes import anywhere, select
 from jaxipm.backend.strategies import Cost
 from jaxipm.backend.tracing import enable_x64
+from jaxipm.backend.wide import is_wide
 from jaxipm.driver import attempts
-from jaxipm.methods.base import History, Method, Shape, Stage, Task
+from jaxipm.methods.base import History, Hooks, Method, Shape, Stage, Task
 from jaxipm.problem import certificates, verify
-from jaxipm.problem.form import Data, Point, Problem, factor_by_rows
+from jaxipm.problem.form import Data, Point, Problem, cast, factor_by_rows
 from jaxipm.problem.result import Result, present
 from jaxipm.problem.status import CENTRE, RAY, RUNNING, VERTEX, Status
 
@@ -72,41 +74,62 @@ def plan(setup: Setup) -> Plan:
     return ladder._replace(finish=functools.partial(_finish, setup))
 
 
+def _in_doubles(stage: Stage | None) -> bool:
+    return stage is not None and (stage.doubles or (stage.doubles_on_cpu and not is_wide()))
+
+
+def _arithmetic(stage: Stage | None) -> contextlib.AbstractContextManager[None]:
+    return enable_x64(True) if _in_doubles(stage) else contextlib.nullcontext()
+
+
+def _hooks(stage: Stage, method: Method, task: Task) -> Hooks:
+    """The stage gets its task in its own arithmetic, and what it gives back is rounded to the problem's precision."""
+    p = task.problem
+    hooks = stage.hooks(method, cast(task._replace(problem=None), p.dtype)._replace(problem=p))
+    return hooks._replace(
+        record=lambda state: cast(hooks.record(state), p.precision),
+        finish=lambda state: cast(hooks.finish(state), p.precision),
+    )
+
+
 def _first(setup: Setup, screen: Stage | None, inputs: Inputs, hurried: Array | None) -> tuple[Outcome, Array | None]:
     """Settle what the data alone decides, and let a screening stage try the rest."""
-    p = Problem(inputs.data, setup.nonnegative)
-    zero = verify.code(0, p)
-    outcome = attempts.untried(verify.blank(p), inputs.max_iter, History(p.c, *[p.full(0)] * 6), setup.history)
-    invalid = p.invalid | ~jnp.isfinite(inputs.offset) | ~(inputs.tol > 0)
-    if inputs.mu is not None:
-        invalid |= ~(inputs.mu >= 0) | jnp.isinf(inputs.mu)
-    crossed = p.lb > p.ub
-    empty = zero > 0 if inputs.data.ub is None else anywhere(crossed)
-    cut = None
-    if screen is not None:
-        hooks = screen.hooks(inputs.method, Task(p, inputs.tol, inputs.mu, inputs.start, zero))
-        outcome, cut = attempts.attempt(screen, hooks, inputs.max_iter, outcome, ~invalid & ~empty, hurried)
-    else:
-        outcome = outcome._replace(
-            answer=verify.assess(p, outcome.answer.point, inputs.tol)._replace(status=zero + RUNNING)
-        )
-    answer, ones = outcome.answer, crossed.astype(p.dtype)
+    with _arithmetic(screen):
+        p = Problem(inputs.data, setup.nonnegative, doubles=_in_doubles(screen))
+        zero = verify.code(0, p)
+        blank, row = cast((verify.blank(p), History(p.c, *[p.full(0)] * 6)), p.precision)
+        outcome = attempts.untried(blank, inputs.max_iter, row, setup.history)
+        invalid = p.invalid | ~jnp.isfinite(inputs.offset) | ~(inputs.tol > 0)
+        if inputs.mu is not None:
+            invalid |= ~(inputs.mu >= 0) | jnp.isinf(inputs.mu)
+        crossed = p.lb > p.ub
+        empty = zero > 0 if inputs.data.ub is None else anywhere(crossed)
+        cut = None
+        if screen is not None:
+            hooks = _hooks(screen, inputs.method, Task(p, inputs.tol, inputs.mu, inputs.start, zero))
+            outcome, cut = attempts.attempt(screen, hooks, inputs.max_iter, outcome, ~invalid & ~empty, hurried)
+        else:
+            outcome = outcome._replace(answer=verify.assess(p, blank.point, inputs.tol)._replace(status=zero + RUNNING))
+    answer, ones = outcome.answer, crossed.astype(p.precision)
     if inputs.data.ub is not None:
-        answer = certificates.proved_infeasible(answer, empty, Point(p.c, jnp.zeros_like(p.b), ones, -ones))
+        answer = certificates.proved_infeasible(answer, empty, blank.point._replace(lower=ones, upper=-ones))
     status = jnp.where(invalid, int(Status.INVALID_INPUT), _towards_vertex(setup, inputs, answer.status))
     return outcome._replace(answer=answer._replace(status=status)), cut
 
 
 def _revisit(setup: Setup, stage: Stage, inputs: Inputs, before: Outcome) -> Outcome:
     goal, active = before.answer.status, attempts.wants(stage, before)
-    data = inputs.data._replace(c=jnp.where(goal == RAY, 0, inputs.data.c))
-    p = Problem(data, setup.nonnegative, jnp.where(goal == RAY, 0, before.answer.relief))
+    data, relief = inputs.data, before.answer.relief
+    if RAY in stage.goals:
+        c, P, relief = jax.tree.map(lambda v: jnp.where(goal == RAY, 0, v), (data.c, data.P, relief))
+        data = data._replace(c=c, P=P)
     mu = jnp.where(goal == CENTRE, inputs.mu, 0) if inputs.mu is not None and CENTRE in stage.goals else None
     # UNBOUNDED claims that the problem is feasible, which a loose tolerance must not decide.
-    tol = jnp.where(goal == RAY, verify.default_tol(p.dtype), inputs.tol)
-    task = Task(p, tol, mu, inputs.start, before.failures, before.answer.point)
-    with enable_x64(True) if stage.doubles else contextlib.nullcontext():
-        after, _ = attempts.attempt(stage, stage.hooks(inputs.method, task), inputs.max_iter, before, active)
+    tol = jnp.where(goal == RAY, verify.default_tol(data.c.dtype), inputs.tol)
+    with _arithmetic(stage):
+        p = Problem(data, setup.nonnegative, relief, _in_doubles(stage))
+        task = Task(p, tol, mu, inputs.start, before.failures, before.answer.point)
+        after, _ = attempts.attempt(stage, _hooks(stage, inputs.method, task), inputs.max_iter, before, active)
 
     found = after.answer.status
     solved = found == Status.OPTIMAL.value

@@ -1,4 +1,4 @@
-"""A blocked Cholesky factorisation of `B diag(w) B' + diag(d)` for a tile of problems.
+"""A blocked Cholesky factorisation of `B diag(w) B' + diag(d) + C` for a tile of problems.
 
 Every operation is elementwise across the lanes, and the code's size does not depend on the matrix's. Only the lower
 triangle of the Gram matrix is formed, block by block as it is needed. The diagonal blocks of the factor are stored
@@ -105,14 +105,15 @@ def _gram_by_entries(B: Array, w: Array, L: Array, chunks: Any, chunk: int) -> A
     return loop(0, chunks, add_chunk, L)
 
 
-@apart(3, 4)
-def factor(B: Array, w: Array, d: Array, size: int, chunk: int) -> Array:
+@apart(4, 5)
+def factor(B: Array, w: Array, d: Array, C: Array | None, size: int, chunk: int) -> Array:
     """The factor `(p, p, lanes)` for B `(p, q, lanes or 1)`, where `size` divides p and `chunk` divides q."""
     (p, q), width = B.shape[:2], w.shape[-1]
     count, square = p // size, (size, size)
     zero = jnp.zeros((size, size, width), B.dtype)
     boost = np.repeat(np.eye(size, dtype=B.dtype).ravel() * diagonal_boost(B.dtype), width)
-    L, shared = jnp.zeros((p, p, width), B.dtype), B.shape[2] < width and p > SMALL
+    L = jnp.zeros((p, p, width), B.dtype) if C is None else jnp.broadcast_to(C, (p, p, width))
+    shared = B.shape[2] < width and p > SMALL
     chunks: Any = q // chunk
     if shared:
         sparse, L = _sparse_gram(B, w, L, size)
@@ -129,7 +130,7 @@ def factor(B: Array, w: Array, d: Array, size: int, chunk: int) -> Array:
             def schur(k: Any, S: Array) -> Array:
                 return S + _outer(block(L, [i, k], square), block(L, [j, k], square))
 
-            S = block(L, [i, j], square) if shared or size == 1 else zero
+            S = block(L, [i, j], square) if shared or size == 1 or C is not None else zero
             if weighted is not None:
                 S = stored(_gram_block(B, weighted, i, S, chunks, chunk).ravel())
             done = stored(loop(0, j, schur, zero).ravel())

@@ -35,8 +35,3 @@ def doubled_boost(dtype: Any) -> float:
 def huge(dtype: Any) -> float:
     """Stands for infinity on a diagonal. Its product with data of any sensible size is still finite."""
     return float(jnp.finfo(dtype).max) ** 0.75
-
-
-def dependence(dtype: Any) -> float:
-    """A vector depends on others if no more than this share of its length lies outside their span."""
-    return (1e4 if jnp.finfo(dtype).bits == 64 else 30) * epsilon(dtype)

@@ -56,40 +56,39 @@ def cholesky(G: Array, sizes: Array) -> Array:
     return lax.while_loop(failed, attempt, (jnp.zeros((), G.dtype), jnp.zeros_like(G)))[1]
 
 
-def inverse_factor(G: Array, signs: np.ndarray, sizes: Array, least: float = 0.0) -> Array:
+def inverse_factor(G: Array, signs: np.ndarray, sizes: Array) -> Array:
     """The lower triangular W with `W G W' = diag(signs)`, but for a zero row where a pivot has the wrong sign.
 
-    `sizes` are the diagonal entries' sizes before anything cancelled in them, which set their rounding. Up to
-    `HALVED_ORDER`, a pivot that is no more than the share `least` of its size gives a zero row too.
+    `sizes` are the diagonal entries' sizes before anything cancelled in them, which set their rounding.
     """
     changes = np.flatnonzero(np.diff(signs)) + 1
     sizes = jnp.maximum(sizes, abs(jnp.diagonal(G)))
     if len(changes) or SWEPT_ORDER < len(G) <= HALVED_ORDER:
-        return _in_two(G, signs, sizes, least, int(changes[0]) if len(changes) else len(G) // 2)
+        return _in_two(G, signs, sizes, int(changes[0]) if len(changes) else len(G) // 2)
     definite, eye = G if signs[0] > 0 else -G, jnp.eye(len(G), dtype=G.dtype)
     if len(G) <= SWEPT_ORDER:
-        return _swept(definite + eye * (diagonal_boost(G.dtype) * sizes)[None], least * sizes)
+        return _swept(definite + eye * (diagonal_boost(G.dtype) * sizes)[None])
     W = lax.linalg.triangular_solve(cholesky(definite, sizes), eye, left_side=True, lower=True)
     return jnp.where(sizes[:, None] > 0, W, 0)
 
 
-def _in_two(G: Array, signs: np.ndarray, sizes: Array, least: float, cut: int) -> Array:
+def _in_two(G: Array, signs: np.ndarray, sizes: Array, cut: int) -> Array:
     """By blocks, of which the first has one sign."""
-    first = inverse_factor(G[:cut, :cut], signs[:cut], sizes[:cut], least)
+    first = inverse_factor(G[:cut, :cut], signs[:cut], sizes[:cut])
     below = _product(G[cut:, :cut], first)
     signed = below if signs[0] > 0 else -below
-    second = inverse_factor(G[cut:, cut:] - _product(signed, below), signs[cut:], sizes[cut:], least)
+    second = inverse_factor(G[cut:, cut:] - _product(signed, below), signs[cut:], sizes[cut:])
     corner = -_product(second, _product(first.T, signed))
     return jnp.block([[first, jnp.zeros_like(corner.T)], [corner, second]])
 
 
-def _swept(M: Array, floors: Array) -> Array:
+def _swept(M: Array) -> Array:
     """Gaussian elimination, in which each column that becomes zero makes room for a column of the inverse."""
     rows, columns = (lax.broadcasted_iota(np.int32, M.shape, axis) for axis in (0, 1))
     for k in range(len(M) - 1):
         pivot = M[k, k]
-        multiples = M[:, k : k + 1] / jnp.where(pivot > floors[k], pivot, jnp.inf)
+        multiples = M[:, k : k + 1] / jnp.where(pivot > 0, pivot, jnp.inf)
         M = jnp.where(rows > k, jnp.where(columns == k, -multiples, M - multiples * M[k : k + 1]), M)
     pivots = jnp.where(rows == columns, M, 0).sum(1, keepdims=True)
     unit = jnp.where(rows > columns, M, (rows == columns).astype(M.dtype))
-    return unit * lax.rsqrt(jnp.where(pivots > floors[:, None], pivots, jnp.inf))
+    return unit * lax.rsqrt(jnp.where(pivots > 0, pivots, jnp.inf))

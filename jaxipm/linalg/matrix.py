@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from jaxipm.backend.lanes import NARROW, chunk_size, padded
+from jaxipm.backend.lanes import NARROW, anywhere, chunk_size, padded
 from jaxipm.backend.wide import is_wide
 from jaxipm.linalg import blocked
-from jaxipm.linalg.constants import accurate_boost, huge
+from jaxipm.linalg.constants import accurate_boost, diagonal_boost, huge
 from jaxipm.linalg.inverse import cholesky, gram, inverse_factor
 from jaxipm.linalg.orthogonal import orthonormalise
 from jaxipm.linalg.products import contract, dot
-from jaxipm.linalg.system import NewtonSolve, Pair, Products, Sides
+from jaxipm.linalg.system import NewtonSolve, Pair, Sides
 
 Solve: TypeAlias = Callable[[Array], Array]
 
@@ -30,9 +30,10 @@ def _is_known_zero(v: Array | np.ndarray) -> bool:
 
 
 class _Dense(abc.ABC):
-    """Reduces the system to a Gram matrix: `K D^-1 K' + E` by rows, or `K' E^-1 K + D` by columns."""
+    """Reduces the system to a Gram matrix: `K D^-1 K' + E` by rows, or `K' E^-1 K + D + C` by columns."""
 
     by_rows: bool
+    coupling: Self | None
 
     @abc.abstractmethod
     def times(self, x: Array) -> Array: ...
@@ -65,6 +66,8 @@ class _Dense(abc.ABC):
     def factor(self, D: Array, E: Array, accurate: bool = False) -> NewtonSolve:
         inverse = 1 / (D if self.by_rows else E)
         factor_gram = self.factor_gram_accurately if accurate else self.factor_gram
+        if self.coupling is not None and not accurate:  # The pivots of a singular P are noise too.
+            D *= 1 + diagonal_boost(D.dtype)
         solve_gram = factor_gram(inverse, jnp.minimum(E if self.by_rows else D, huge(D.dtype)))
 
         def by_rows(p: Array, q: Array) -> Pair:
@@ -87,6 +90,7 @@ class PlainMatrix(_Dense):
 
     array: Array
     by_rows: bool = True
+    coupling: "PlainMatrix | None" = None
 
     @property
     def sides(self) -> tuple[int, int]:
@@ -102,28 +106,30 @@ class PlainMatrix(_Dense):
     def map(self, function: Callable[[Array], Array]) -> Self:
         return dataclasses.replace(self, array=function(self.array))
 
-    def magnitudes(self) -> Products:
+    def magnitudes(self) -> Self:
         return self.map(jnp.abs)
 
     def factor_gram(self, w: Array, d: Array) -> Solve:
-        L, diagonal = self._cholesky(w, d)
-        return lambda r: cho_solve((L, True), jnp.where(diagonal > 0, r, 0))
+        B = self.array if self.by_rows else self.array.T
+        G = dot(B * w[None], B.T) + self._with_coupling(d)
+        L = cholesky(G, jnp.diagonal(G))
+        return lambda r: cho_solve((L, True), jnp.where(jnp.diagonal(G) > 0, r, 0))
 
     def factor_gram_accurately(self, w: Array, d: Array) -> Solve:
         B = (self.array.T if self.by_rows else self.array) * jnp.sqrt(w)[:, None]
         d = d + accurate_boost(d.dtype) * (B * B).sum(0)
-        R = jnp.linalg.qr(jnp.concatenate([B, jnp.diag(jnp.sqrt(jnp.where(d > 0, d, 1)))]), mode="r")
+        if self.coupling is None:
+            root = jnp.diag(jnp.sqrt(jnp.where(d > 0, d, 1)))
+        else:
+            root = cholesky(self._with_coupling(d), d).T
+        R = jnp.linalg.qr(jnp.concatenate([B, root]), mode="r")
         return lambda r: cho_solve((R, False), jnp.where(d > 0, r, 0))
 
-    def pivot_shares(self, w: Array) -> Array:
-        """Each pivot of `K diag(w) K'` over its diagonal entry: near zero for a row that depends on those before."""
-        L, diagonal = self._cholesky(w, jnp.zeros(len(self.array), w.dtype))
-        return jnp.where(diagonal > 0, jnp.diagonal(L) ** 2 / diagonal, 0)
+    def is_definite(self, D: Array) -> Array:
+        return lax.linalg.cholesky(self._with_coupling(D), symmetrize_input=False)[-1, -1] > 0
 
-    def _cholesky(self, w: Array, d: Array) -> tuple[Array, Array]:
-        B = self.array if self.by_rows else self.array.T
-        G = dot(B * w[None], B.T) + jnp.diag(d)
-        return cholesky(G, jnp.diagonal(G)), jnp.diagonal(G)
+    def _with_coupling(self, d: Array) -> Array:
+        return jnp.diag(d) if self.coupling is None else jnp.diag(d) + self.coupling.array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -131,17 +137,9 @@ class WideMatrix(PlainMatrix):
     """The same for one problem among many on an accelerator, where the factor is kept inverted."""
 
     def factor_gram(self, w: Array, d: Array) -> Solve:
-        W, _ = self._inverse_factor(w, d)
+        G = gram(self.array if self.by_rows else self.array.T, w) + self._with_coupling(d)
+        W = inverse_factor(G, np.ones(len(d)), jnp.diagonal(G))
         return lambda r: dot(dot(W, r), W)
-
-    def pivot_shares(self, w: Array) -> Array:
-        W, diagonal = self._inverse_factor(w, jnp.zeros(len(self.array), w.dtype))
-        inverse = jnp.diagonal(W) ** 2 * diagonal
-        return jnp.where(inverse > 0, 1 / inverse, 0)
-
-    def _inverse_factor(self, w: Array, d: Array) -> tuple[Array, Array]:
-        G = gram(self.array if self.by_rows else self.array.T, w) + jnp.diag(d)
-        return inverse_factor(G, np.ones(len(d)), jnp.diagonal(G)), jnp.diagonal(G)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -156,6 +154,7 @@ class TiledMatrix(_Dense):
     sizes: tuple[int, int]
     chunks: tuple[int, int]
     absolute: bool = False  # Whether products take the entries' absolute values, which spares a copy of the tile.
+    coupling: "TiledMatrix | None" = None
 
     @property
     def sides(self) -> tuple[int, int]:
@@ -173,33 +172,43 @@ class TiledMatrix(_Dense):
     def map(self, function: Callable[[Array], Array]) -> Self:
         return dataclasses.replace(self, array=function(self.array))
 
-    def magnitudes(self) -> Products:
+    def magnitudes(self) -> Self:
         return dataclasses.replace(self, absolute=True)
 
     def factor_gram(self, w: Array, d: Array) -> Solve:
         p, q = self.array.shape[:2]
-        L = blocked.factor(self.array, padded(w, [q]), padded(d, [p]), *self.chunks)
+        L = blocked.factor(self.array, padded(w, [q]), padded(d, [p]), self._padded_coupling, *self.chunks)
         return lambda r: blocked.solve(L, padded(r, [p]), self.chunks[0])[: len(r)]
 
     def factor_gram_accurately(self, w: Array, d: Array) -> Solve:
         B = self.array[: len(d), : len(w)].swapaxes(0, 1) * jnp.sqrt(w)[:, None]
-        C, _ = orthonormalise(B, d + accurate_boost(d.dtype) * contract(B * B, jnp.ones_like(w), 0))
+        C = orthonormalise(B, d + accurate_boost(d.dtype) * contract(B * B, jnp.ones_like(w), 0), self.coupling)
         return lambda r: contract(C, contract(C, r, 0), 1)
 
-    def pivot_shares(self, w: Array) -> Array:
-        p, q = self.array.shape[:2]
-        L = blocked.factor(self.array, padded(w, [q]), jnp.zeros((p, w.shape[1]), w.dtype), *self.chunks)
-        inverse = lax.slice_in_dim(L.reshape(p * p, -1), 0, p * p, p + 1)[: self.sizes[0]] ** 2 * self.map(
-            jnp.square
-        ).times(w)
-        return jnp.where(inverse > 0, 1 / inverse, 0)
+    def is_definite(self, D: Array) -> Array:
+        p, width = len(self.array), D.shape[-1]
+        no_weights = jnp.zeros((1, width), D.dtype)
+        L = blocked.factor(self.array[:, :1], no_weights, padded(D, [p]), self._padded_coupling, self.chunks[0], 1)
+        inverse_pivots = lax.slice_in_dim(L.reshape(p * p, width), 0, p * p, p + 1)[: len(D)]
+        return ~anywhere(~(inverse_pivots > 0))
+
+    @property
+    def _padded_coupling(self) -> Array | None:
+        p, n = len(self.array), self.sizes[0]
+        return None if self.coupling is None else padded(self.coupling.array[:n, :n], [p, p])
 
 
-def matrix(K: Array, by_rows: bool, lanes: tuple[int, ...]) -> PlainMatrix | TiledMatrix:
-    """Wrap one problem's matrix `(m, n)` or a tile's `(m, n, lanes or 1)`."""
+def matrix(K: Array, by_rows: bool, lanes: tuple[int, ...], C: Array | None = None) -> PlainMatrix | TiledMatrix:
+    """Wrap one problem's matrix `(m, n)` or a tile's `(m, n, lanes or 1)`, and likewise its coupling."""
     if not lanes:
-        return WideMatrix(K, by_rows) if is_wide() else PlainMatrix(K, by_rows)
-    B = K if by_rows else K.swapaxes(0, 1)
-    (p, q), (width,) = B.shape[:2], lanes
-    size, chunk = chunk_size(p, width) if width <= NARROW and p >= BLOCKED_ORDER else 1, chunk_size(q, width)
-    return TiledMatrix(padded(B, [p + -p % size, q + -q % chunk]), by_rows, (p, q), (size, chunk))
+        coupling = None if C is None else PlainMatrix(C)
+        return (WideMatrix if is_wide() else PlainMatrix)(K, by_rows, coupling)
+
+    def tiled(B: Array, by_rows: bool) -> TiledMatrix:
+        (p, q), (width,) = B.shape[:2], lanes
+        size = chunk_size(p, width) if width <= NARROW and p >= BLOCKED_ORDER else 1
+        chunk = chunk_size(q, width)
+        return TiledMatrix(padded(B, [p + -p % size, q + -q % chunk]), by_rows, (p, q), (size, chunk))
+
+    whole = tiled(K if by_rows else K.swapaxes(0, 1), by_rows)
+    return whole if C is None else dataclasses.replace(whole, coupling=tiled(C, True))

@@ -1,10 +1,11 @@
 """The linear system behind every Newton step and every derivative, and what a matrix must offer to solve it.
 
-    D dx - K' dy = p
-    K dx + E dy  = q
+    (D + C) dx - K' dy = p
+    K dx + E dy        = q
 
 D and E are diagonal and non-negative. An infinite entry fixes its unknown at zero. One side is eliminated by its
-diagonal, which must be positive, and what remains is factored.
+diagonal, which must be positive, and what remains is factored. C, the coupling, is what a quadratic objective has off
+its diagonal. With one, it is the columns that are factored.
 """
 
 from collections.abc import Callable
@@ -29,8 +30,20 @@ class Products(Protocol):
         """K'y."""
 
 
+class Symmetric(Protocol):
+    def times(self, x: Array) -> Array:
+        """C x."""
+
+    def magnitudes(self) -> "Symmetric":
+        """For products with the entries' absolute values."""
+
+
 class Matrix(Products, Protocol):
-    """K, for one problem or a tile."""
+    """K and C, for one problem or a tile."""
+
+    @property
+    def coupling(self) -> Symmetric | None:
+        """C."""
 
     @property
     def by_rows(self) -> bool:
@@ -56,3 +69,11 @@ class Matrix(Products, Protocol):
         The `accurate` factor takes several times as long. It still resolves the small weights when the large ones are
         1e16 times larger and leave the Gram matrix singular, as they do near a degenerate solution or a certificate.
         """
+
+    def is_definite(self, D: Array) -> Array:
+        """Whether D + C is positive definite. There must be a C."""
+
+
+def stiffness(K: Matrix, D: Array, dx: Array) -> Array:
+    """(D + C) dx."""
+    return D * dx if K.coupling is None else D * dx + K.coupling.times(dx)

@@ -44,11 +44,16 @@ class Task(NamedTuple):
 
     problem: Problem
     tol: Array
-    mu: Array | None  # Where this is positive, the central point is wanted instead of the optimum.
+    smoothing: Array | None  # Where this is positive, the central point is wanted instead of the optimum.
     start: Point | None
     attempt: Array  # How many runs of this stage have already failed at this task.
     best: Point | None = None  # The best point that earlier runs have found.
     gap_tol: Array | None = None  # A tolerance for the gap alone, where that is not `tol`.
+
+    @property
+    def mu(self) -> Array | None:
+        """The name that `smoothing` has in earlier releases."""
+        return self.smoothing
 
 
 class Stage(NamedTuple):
@@ -61,6 +66,7 @@ class Stage(NamedTuple):
     tiled: bool = False  # Whether the hooks are written for tiles too (`backend.lanes`), or for one problem only.
     screens: bool = False  # Whether it is a cheap first try, run once on every problem.
     doubles: bool = False  # Whether it computes in float64, whatever the problem's precision and JAX's setting.
+    doubles_on_cpu: bool = False  # The same but for accelerators, where float64 may be many times slower.
     common: bool = False  # Whether most problems may need it, although a screening stage has gone before.
 
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm.backend.lanes import anywhere, kept, largest, total
+from jaxipm.backend.lanes import anywhere, largest, per_problem, total
 from jaxipm.methods import system
 from jaxipm.methods.base import History
 from jaxipm.problem import verify
@@ -30,7 +30,7 @@ def is_central(p: Problem, x: Array, s: Array, z: Array, mu: Array, tol: Array, 
     negligible one, it is enough that each lies within the tolerance of its place.
     """
     allowed = NEGLIGIBLE_SHARE * verify.slacks_allowed(p, verify.residuals_allowed(p, tol).rows, x, tol)
-    has_negligible = kept(anywhere(p.on & (s <= allowed)))
+    has_negligible = per_problem(anywhere(p.on & (s <= allowed)))
     room = tol * s + jnp.where(has_negligible, allowed, 0)
     return largest(p.masked(abs(s - mu / z) / room)) + spent / tol <= 1
 

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm.backend.lanes import kept, total
+from jaxipm.backend.lanes import per_problem, total
 from jaxipm.methods import system
 from jaxipm.methods.system import Direction, Residuals, Shifts
 from jaxipm.problem.form import Problem
@@ -86,7 +86,7 @@ def direction(
     p: Problem, at: Iterate, r: Residuals, u: Direction, g: Growth, eta: Array, kappa_aim: Array, held: Array
 ) -> Iterate:
     """The whole direction, with `d kappa + (kappa/tau) d tau = kappa_aim`. Where `held`, tau does not change."""
-    theta = kept(jnp.where(held, 0, (kappa_aim - _gain(p, u) + eta * (at.kappa - _gain(p, at))) / g.curvature))
+    theta = per_problem(jnp.where(held, 0, (kappa_aim - _gain(p, u) + eta * (at.kappa - _gain(p, at))) / g.curvature))
     return Iterate(
         x=u.x + theta * g.x,
         y=u.y + theta * g.y,

@@ -1,19 +1,20 @@
 """The Newton system of `problem.form`, which the default method and the derivatives solve:
 
-    G'dz - A'dy     = rx
-    A dx            = ry
-    G dx - (s/z) dz = rs
+    P dx + G'dz - A'dy = rx
+    A dx               = ry
+    G dx - (s/z) dz    = rs
 
 The bounds' rows of G are eliminated into a diagonal, which leaves the system of `linalg.system`.
 """
 
-from typing import NamedTuple, Protocol
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxipm.linalg import newton
-from jaxipm.linalg.system import Pair
+from jaxipm.linalg.parts import Parts
 from jaxipm.problem.form import Problem
 
 
@@ -24,9 +25,7 @@ class Direction(NamedTuple):
     G_x: Array  # G dx
 
 
-class Solve(Protocol):
-    def __call__(self, rx: Array, ry: Array, rs: Array, enough: Pair | None = None) -> Direction:
-        """The direction. With `enough`, it is improved until the columns' and rows' residuals are below that."""
+Solve: TypeAlias = Callable[[Array, Array, Array], Direction]
 
 
 class Shifts(NamedTuple):
@@ -37,19 +36,27 @@ class Shifts(NamedTuple):
 
 
 class Residuals(NamedTuple):
-    x: Array  # A'y - G'z - c
+    x: Array  # A'y - G'z - P x - c
     y: Array  # b - A x
     s: Array  # h - G x - s
 
 
-def residuals(
-    p: Problem, x: Array, y: Array, s: Array, z: Array, tau: Array | float = 1.0, cold: bool = False
-) -> Residuals:
-    """How far an iterate is from feasible, with c, b and h multiplied by tau. A `cold` one has x = origin and y = 0."""
-    point, activity = p.point(x, y, z), p.origin_activity if cold else p.K.times(x)
-    rx = (0 if cold and not p.m_ub else p.K.transposed_times(point.y)) + point.lower + point.upper - tau * p.c
+def residuals(p: Problem, x: Array, y: Array, s: Array, z: Array, tau: Array | float = 1.0) -> Residuals:
+    """How far an iterate is from feasible, with c, b and h multiplied by tau."""
+    point, activity = p.point(x, y, z), p.K.times(x)
+    rx = p.K.transposed_times(point.y) + point.lower + point.upper - tau * p.c
+    if p.P is not None:
+        rx -= p.P.times(x)
     rs = tau * p.h - p.stack(activity, -x, x) - s
     return Residuals(jnp.where(p.fixed, 0, rx), (tau * p.b - activity)[p.m_ub :], p.masked(rs))
+
+
+def diagonals(p: Problem, s: Array, z: Array) -> Parts:
+    """What the barrier puts on the diagonals for the columns and the rows."""
+    rows = slice(p.m_ub)
+    _, lower, upper = p.unstack(p.masked(z / s))
+    E = p.join(jnp.where(p.on[rows], s[rows] / z[rows], jnp.inf), jnp.zeros_like(p.b[p.m_ub :]))
+    return Parts([jnp.where(p.fixed, jnp.inf, lower + upper), E])
 
 
 def factor(
@@ -66,20 +73,17 @@ def factor(
     `quick` keeps Cholesky's factor for refinement.
     """
     rows = slice(p.m_ub)
-    weight, inverse = p.masked(z / s), jnp.where(p.on[rows], s[rows] / z[rows], jnp.inf)
-    _, lower, upper = p.unstack(weight)
-    D = jnp.where(p.fixed, jnp.inf, lower + upper)
-    E = p.join(inverse, jnp.zeros_like(p.b[p.m_ub :]))
+    D, E = diagonals(p, s, z)
+    D, weight, inverse = p.curved(D), p.masked(z / s), E[rows]
     column_shift, row_shift = shifts
     shifted = D + column_shift, E + row_shift
     solve_reduced = p.K.factor(*shifted, accurate=refinements > 0 and not quick)
     if refinements:
         solve_reduced = newton.refined(solve_reduced, p.K, D, E, refinements)
 
-    def solve(rx: Array, ry: Array, rs: Array, enough: Pair | None = None) -> Direction:
-        improved = solve_reduced if enough is None else newton.conjugate(solve_reduced, p.K, *shifted, enough)
+    def solve(rx: Array, ry: Array, rs: Array) -> Direction:
         _, lower, upper = p.unstack(weight * rs)
-        dx, dy = improved(rx - lower + upper, p.join(rs[: p.m_ub], ry))
+        dx, dy = solve_reduced(rx - lower + upper, p.join(rs[: p.m_ub], ry))
         dx = jnp.where(p.fixed, 0, dx)
         G_x = p.masked(p.stack(rs[rows] - inverse * dy[rows], -dx, dx))
         _, lower, upper = p.unstack(weight * (G_x - rs))

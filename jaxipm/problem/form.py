@@ -1,7 +1,7 @@
-"""The form in which the methods see an LP, for one problem or a tile (see `backend.lanes`).
+"""The form in which the methods see an LP or a QP, for one problem or a tile (see `backend.lanes`).
 
-    minimise c'x  subject to  A x = b,  G x + s = h,  s >= 0
-    with the dual              c - A'y + G'z = 0,      z >= 0
+    minimise x'P x / 2 + c'x  subject to  A x = b,  G x + s = h,     s >= 0
+    with the dual                         P x + c - A'y + G'z = 0,   z >= 0
 
 G stacks the rows of `A_ub`, `-I` for the lower bounds and `I` for the upper bounds; a block that the caller left out
 is left out here too. Shapes cannot depend on values, so an inequality that is switched off stays in place, masked by
@@ -16,12 +16,14 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxipm.backend.fusion import stored
 from jaxipm.backend.lanes import largest, padded, take, total
 from jaxipm.linalg.constants import epsilon
+from jaxipm.linalg.hessian import Hessian
 from jaxipm.linalg.matrix import matrix
+from jaxipm.linalg.parts import Parts
 from jaxipm.linalg.pattern import Pattern
 from jaxipm.linalg.sparse.analysis import Analysis
 from jaxipm.linalg.sparse.matrix import SparseMatrix
@@ -60,6 +62,14 @@ class Entries:
         return {"structure": self.structure}
 
 
+class Quadratic(NamedTuple):
+    """P: either dense and as the caller gave it, or as its diagonal and any other entries of its symmetric part."""
+
+    dense: Array | None = None
+    diagonal: Array | None = None
+    coupling: Array | None = None  # `(1, nnz)`, in the pattern that the analysis has for it.
+
+
 class Data(NamedTuple):
     """A minimisation's arrays. What is absent is None; `Problem` says what an absent `lb` means."""
 
@@ -71,10 +81,11 @@ class Data(NamedTuple):
     lb: Array | None
     ub: Array | None
     sparse: Entries | None = None  # In place of both matrices.
+    P: Quadratic | None = None
 
 
 class Point(NamedTuple):
-    """Values and marginals with SciPy's signs, so that `c = K'y + lower + upper`, where K is `A_ub` above `A_eq`."""
+    """Values and marginals with SciPy's signs, so that `P x + c = K'y + lower + upper`. K is `A_ub` above `A_eq`."""
 
     x: Array
     y: Array
@@ -94,23 +105,40 @@ def stacked(data: Data) -> Array:
     return jnp.concatenate([jnp.broadcast_to(A, A.shape[:2] + lanes) for A in blocks])
 
 
+def _matrices(data: Data, by_rows: bool) -> tuple[Matrix, Hessian | None]:
+    """K and P, in the algebra that the data is given for."""
+    dense, diagonal, C = data.P or Quadratic()
+    if dense is not None:
+        n, lanes = len(dense), dense.shape[2:]
+        diagonal = jnp.broadcast_to(lax.slice_in_dim(dense.reshape(n * n, *lanes), 0, n * n, n + 1), data.c.shape)
+        is_off = lax.broadcasted_iota(np.uint32, dense.shape, 0) != lax.broadcasted_iota(np.uint32, dense.shape, 1)
+        C = jnp.where(is_off, (dense + dense.swapaxes(0, 1)) / 2, 0)
+    K: Matrix
+    if data.sparse is None:
+        K = matrix(stacked(data), by_rows and C is None, data.c.shape[1:], C)
+    else:
+        K = SparseMatrix.of(data.sparse.values[0], data.sparse.analysis, None if C is None else C[0])
+    return K, None if diagonal is None else Hessian(diagonal, K.coupling)
+
+
 class Problem:
-    """An LP with its masks. With `nonnegative`, an absent `lb` means zero, which needs no mask.
+    """A problem with its masks. With `nonnegative`, an absent `lb` means zero, which needs no mask.
 
     Where constraints conflict by less than the tolerance, a method can solve the problem with `relief` added to b.
+    With `doubles` the arithmetic is float64's, and needs x64 to be on. What counts as rounding is still the `precision`.
     """
 
-    def __init__(self, data: Data, nonnegative: bool = False, relief: Array | None = None) -> None:
+    def __init__(
+        self, data: Data, nonnegative: bool = False, relief: Array | None = None, doubles: bool = False
+    ) -> None:
+        self.precision = data.c.dtype
+        if doubles:
+            data, relief = cast((data, relief), np.dtype(np.float64))
         c, self._given = data.c, (data, nonnegative)
         self.c, self.n, self.dtype, self.lanes = c, len(c), c.dtype, c.shape[1:]
-        self.precision = c.dtype
         b = jnp.concatenate([b for b in (data.b_ub, data.b_eq) if b is not None] or [jnp.zeros_like(c[:1])])
         self.m, self.m_ub = len(b), 0 if data.b_ub is None else len(data.b_ub)
-        self.K: Matrix
-        if data.sparse is None:
-            self.K = matrix(stacked(data), factor_by_rows(self.m_ub, self.m - self.m_ub, self.n), self.lanes)
-        else:
-            self.K = SparseMatrix.of(data.sparse.values[0], data.sparse.analysis)
+        self.K, self.P = _matrices(data, factor_by_rows(self.m_ub, self.m - self.m_ub, self.n))
 
         self.has_lower, self.has_upper = nonnegative or data.lb is not None, data.ub is not None
         structure = None if data.sparse is None else data.sparse.structure
@@ -125,7 +153,8 @@ class Problem:
         self.relief = jnp.zeros_like(b) if relief is None else relief
         self.lower_on, self.upper_on = self.lb != -jnp.inf, self.ub != jnp.inf
         self.fixed = self.lb == self.ub
-        self.on = self.stack(self.row_on, self.lower_on & ~self.fixed, self.upper_on & ~self.fixed)
+        self.on_parts = self.parts(self.row_on, self.lower_on & ~self.fixed, self.upper_on & ~self.fixed)
+        self.on = self.on_parts.joined()
         self.h = self.masked(self.stack(self.b, -self.lb, self.ub))
 
         self.origin = jnp.clip(0, self.lb, self.ub)  # The point within the bounds that is nearest to zero.
@@ -139,19 +168,34 @@ class Problem:
         if not plain:
             lb, ub = jnp.where(self.lower_on, _limit(self.lb, 1), 0), jnp.where(self.upper_on, _limit(self.ub, -1), 0)
             self.rhs_size = jnp.maximum(self.rhs_size, _size(jnp.maximum(abs(lb), abs(ub))))
+        if self.P is not None:
+            self.P_norms = self.P.magnitudes().times(jnp.ones_like(c))
+            curved = _size(self.P_norms)
+            self.cost_size = jnp.maximum(self.cost_size, jnp.where(curved < jnp.inf, curved * self.rhs_size, curved))
         # Whether the data holds NaN, or an infinity that does not switch a constraint off.
         self.invalid = jnp.isinf(self.cost_size) | jnp.isinf(self.longest_row) | jnp.isinf(self.rhs_size)
 
+    def parts(self, rows: Array, lower: Array, upper: Array) -> Parts:
+        """A vector over the inequalities, from vectors over the rows, the lower and the upper bounds."""
+        bounds = [take(v, at) for v, at in ((lower, self._lower_columns), (upper, self._upper_columns)) if len(at)]
+        return Parts([rows[: self.m_ub], *bounds] if self.m_ub or not bounds else bounds)
+
+    def spread(self, parts: Parts) -> tuple[Array, Array, Array]:
+        """The reverse: its entries for the rows of `A_ub`, and for the two bounds of every variable."""
+        remaining, none = iter(parts), parts[0][:0]
+        rows = next(remaining) if self.m_ub else none
+        lower, upper = (
+            self._spread(next(remaining) if len(at) else none, at) for at in (self._lower_columns, self._upper_columns)
+        )
+        return rows, lower, upper
+
     def stack(self, rows: Array, lower: Array, upper: Array) -> Array:
-        """One vector over the inequalities, from vectors over the rows, the lower and the upper bounds."""
-        blocks = [take(v, at) for v, at in ((lower, self._lower_columns), (upper, self._upper_columns)) if len(at)]
-        return jnp.concatenate([rows[: self.m_ub], *blocks] if self.m_ub or not blocks else blocks)
+        """`parts` as one array."""
+        return self.parts(rows, lower, upper).joined()
 
     def unstack(self, v: Array) -> tuple[Array, Array, Array]:
-        """The parts of such a vector for the rows of `A_ub` and the two bounds. Absent bounds give zeros."""
-        first_upper = self.m_ub + len(self._lower_columns)
-        lower = self._spread(v[self.m_ub : first_upper], self._lower_columns)
-        return v[: self.m_ub], lower, self._spread(v[first_upper:], self._upper_columns)
+        """`spread` for one array."""
+        return self.spread(Parts(jnp.split(v, np.cumsum([len(part) for part in self.on_parts])[:-1])))
 
     def _spread(self, v: Array, columns: np.ndarray) -> Array:
         """A vector over the variables, from one over some of them."""
@@ -179,6 +223,18 @@ class Problem:
         """The z of a point."""
         return self.masked(self.stack(-point.y, point.lower, -point.upper))
 
+    def gradient(self, x: Array) -> Array:
+        """P x + c."""
+        return self.c if self.P is None else self.P.times(x) + self.c
+
+    def objective(self, x: Array) -> Array:
+        """x'P x / 2 + c'x."""
+        return total((self.c if self.P is None else self.P.times(x) / 2 + self.c) * x)
+
+    def curved(self, D: Array) -> Array:
+        """A diagonal over the variables, plus that of P."""
+        return D if self.P is None else D + self.P.diagonal
+
     def full(self, value: float | Array) -> Array:
         """One number per problem."""
         return jnp.full(self.lanes, value, self.dtype)
@@ -193,16 +249,6 @@ class Problem:
         width = self.ub - self.lb
         return total(jnp.where(width <= FAR_BOUND * jnp.maximum(size * units, 1), width / units, 0)) / self.n
 
-    def in_float64(self) -> "Problem":
-        """This problem for arithmetic in float64. Its `precision`, which sets what counts as rounding, stays."""
-        if self.dtype == np.float64:
-            return self
-        data, nonnegative = self._given
-        data, relief = cast((data, self.relief), np.dtype(np.float64))
-        precise = Problem(data, nonnegative, relief)
-        precise.precision = self.precision
-        return precise
-
     def with_vectors(self, c: Array, b: Array) -> "Problem":
         """The problem with other costs and right-hand sides, which count as exact in this arithmetic."""
         data, nonnegative = self._given
@@ -210,10 +256,11 @@ class Problem:
         return Problem(data._replace(c=c, b_ub=b_ub, b_eq=None if data.b_eq is None else b[self.m_ub :]), nonnegative)
 
     def from_origin(self) -> "Problem":
-        """This problem with b and h for the variables `x - origin`, and with its relief."""
+        """This problem with c, b and h for the variables `x - origin`, and with its relief."""
         moved, activity = copy.copy(self), self.origin_activity
         rounding = 4 * epsilon(self.precision) * abs(self.b)
         moved.b = jnp.where(self.row_on & (abs(self.b - activity) > rounding), self.b - activity, 0) + self.relief
+        moved.c = self.gradient(self.origin)
         moved.h = self.masked(self.stack(moved.b, self.origin - self.lb, self.ub - self.origin))
         return moved
 

@@ -9,9 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm.backend.lanes import kept, largest, loop, total
+from jaxipm.backend.lanes import largest, loop, per_problem, total
 from jaxipm.problem.form import Problem
 
+# A column this many times fainter than the mean one, against the rows' lengths, gets a larger rough unit.
+FAINT = 5.0
 # Alternating passes over rows and columns. More change the units by little.
 GEOMETRIC_PASSES, BALANCING_PASSES = 12, 4
 # The solution is taken to be at least this share of the way across its bounds, however small the right-hand sides are.
@@ -25,8 +27,37 @@ class Units(NamedTuple):
     column: Array
     row: Array
     objective: Array
-    least_primal: Array  # The smallest non-zero right-hand side or bound, in these units.
-    least_dual: Array  # The smallest non-zero cost.
+    least_primal: Array | float = 1.0  # The smallest non-zero right-hand side or bound, in these units.
+    least_dual: Array | float = 1.0  # The smallest non-zero cost.
+
+
+def positive(v: Array) -> Array:
+    """v, with 1 where it is not positive."""
+    return jnp.where(v > 0, v, 1)
+
+
+def rough_units(p: Problem) -> Units:
+    """A guess that costs one product: from the mean distance to the rows, the bounds' reach, and the mean cost."""
+    shares = p.K.magnitudes().transposed_times(jnp.where(p.row_on, 1 / positive(p.row_norms), 0))
+    column = jnp.maximum(per_problem(total(shares) / (FAINT * p.n)) / jnp.where(shares > 0, shares, jnp.inf), 1)
+    row = positive(p.row_norms) / p.n**0.5
+    distance = total(jnp.where(p.row_on, abs(p.b - p.origin_activity), 0) / row) / p.m
+    size = per_problem(positive(jnp.maximum(distance, p.reach(distance, column) / 2)))
+    costs = abs(p.c) if p.P is None else abs(p.c) + p.P.diagonal * size * column
+    return Units(size * column, size * row, per_problem(size * positive(total(costs * column) / p.n)))
+
+
+def units_at(p: Problem, x: Array, rows: Array, columns: Array | bool = True) -> Units:
+    """Units that suit the matrix in these rows and columns, and follow a solution that grows over many decades.
+
+    A row's unit is the size of its terms, and a column's is the size at which it would matter in its rows.
+    """
+    rough, magnitudes = rough_units(p), p.K.magnitudes()
+    sizes = abs(x - p.origin) + rough.column
+    terms = magnitudes.times(jnp.where(columns, sizes, 0))
+    shares = magnitudes.transposed_times(jnp.where(rows & (terms > 0), 1 / terms, 0))
+    objective = per_problem(rough.objective + total(abs(p.gradient(x) * (x - p.origin))) / p.n)
+    return Units(jnp.where(shares > 0, 1 / shares, sizes), jnp.where(terms > 0, terms, rough.row), objective)
 
 
 def _logarithm(v: Array) -> Array:
@@ -63,17 +94,18 @@ def natural_units(problem: Problem) -> Units:
 
     column, row, _ = loop(0, GEOMETRIC_PASSES, fit, (0 * ones, 0 * on, p.full(0)))
 
-    column, row = balanced(p, jnp.exp(column), jnp.exp(row), BALANCING_PASSES)
+    column, row = _balanced(p, jnp.exp(column), jnp.exp(row), BALANCING_PASSES)
     rhs = on * (abs(p.b) + magnitudes.times(abs(p.origin))) / row
     bounds = jnp.minimum(_nonzero(p.lb), _nonzero(p.ub)) / column
-    least = kept(_or_one(1 / jnp.maximum(largest(1 / _nonzero(rhs)), largest(1 / bounds))))
+    least = per_problem(_or_one(1 / jnp.maximum(largest(1 / _nonzero(rhs)), largest(1 / bounds))))
     size = jnp.where(largest(rhs) > 0, _typical(rhs), least)
-    size, costs = kept(jnp.maximum(size, BOX_SHARE * p.reach(size, column))), p.c * column
-    cost = kept(_typical(costs))
+    size = per_problem(jnp.maximum(size, BOX_SHARE * p.reach(size, column)))
+    costs = p.c * column if p.P is None else (abs(p.c) + p.P.diagonal * size * column) * column
+    cost = per_problem(_typical(costs))
     return Units(size * column, size * row, size * cost, least / size, _or_one(1 / largest(1 / _nonzero(costs))) / cost)
 
 
-def balanced(problem: Problem, column: Array, row: Array, passes: int) -> tuple[Array, Array]:
+def _balanced(problem: Problem, column: Array, row: Array, passes: int) -> tuple[Array, Array]:
     """Units moved from these towards ones in which each row and column of |K| sums to 1."""
     magnitudes = problem.K.magnitudes()
 
@@ -97,7 +129,7 @@ def _or_one(v: Array) -> Array:
 
 def _typical(v: Array) -> Array:
     """Halfway, on a logarithmic scale, between the geometric mean of the non-zero entries and the largest."""
-    most = kept(largest(abs(v)))
+    most = per_problem(largest(abs(v)))
     mean = total(_used(v) * _logarithm(jnp.maximum(abs(v), NEGLIGIBLE * most))) / jnp.maximum(total(_used(v)), 1)
     return jnp.exp((mean + _logarithm(most)) / 2)
 

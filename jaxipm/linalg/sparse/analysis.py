@@ -2,8 +2,8 @@
 
 With B for K or its transpose, so that its rows are the far side of `ordering`, the system is
 
-    [ F   B ] [u]   [f]
-    [ B' -N ] [v] = [g]
+    [ F + C   B ] [u]   [f]
+    [ B'     -N ] [v] = [g]
 
 The leaves are eliminated by their diagonal. The rest is factored as `L S L'`, where S is 1 on the far side and -1 on
 the near side. L's entries live in numbered slots, and a slot on the diagonal ends up holding the entry's inverse.
@@ -11,7 +11,7 @@ the near side. L's entries live in numbered slots, and a slot on the diagonal en
 
 import functools
 import itertools
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from jaxipm.linalg.sparse import lines, sums
 from jaxipm.linalg.sparse.ordering import Ordering
 
 Table = TypeVar("Table")
+Positions: TypeAlias = np.ndarray | int
 
 
 class Triangle(NamedTuple):
@@ -55,7 +56,10 @@ class Analysis:
     They index the matrix's values with 0, 1 and -1 appended. The factor's entries are followed by a 0 and a 1 too.
     """
 
-    def __init__(self, pattern: Pattern, inequalities: int, ordering: Ordering) -> None:
+    def __init__(
+        self, pattern: Pattern, inequalities: int, ordering: Ordering, coupling: Pattern | None = None
+    ) -> None:
+        self.coupling = coupling
         self.pattern, self.by_rows, self.is_leaf = pattern, ordering.by_rows, ordering.is_leaf
         self.inequalities, self.products = inequalities, ordering.products
         self.far, self.near = (pattern.rows, pattern.columns) if self.by_rows else (pattern.columns, pattern.rows)
@@ -77,7 +81,7 @@ class Analysis:
         self.kept_values = np.flatnonzero(~self.is_leaf[self.near])
 
     def __hash__(self) -> int:
-        return hash((self.pattern, self.inequalities, self.products))
+        return hash((self.pattern, self.coupling, self.inequalities, self.products))
 
     def __eq__(self, other: object) -> bool:
         same_kind = isinstance(other, Analysis) and self.pattern == other.pattern
@@ -101,17 +105,6 @@ class Analysis:
             rounds[parent] = max(rounds[parent], rounds[pivot] + 1)
         return np.array(rounds)
 
-    @property
-    def row_turn(self) -> np.ndarray:
-        """When each row of K is eliminated, or 0 for a leaf."""
-        return self.turn[: self.far_size] if self.by_rows else self.turn[self.far_size :]
-
-    @property
-    def is_last_row(self) -> np.ndarray:
-        """Whether a row is eliminated after all the columns."""
-        is_column = self.signs == (-1 if self.by_rows else 1)
-        return self.row_turn > np.flatnonzero(is_column).max(initial=-1)
-
     def leaf_products(self) -> Products:
         """What the leaves add, where `left` and `right` count in `leaf_values`."""
         left, right = _pairs_in_columns(self.near[self.leaf_values])
@@ -125,12 +118,31 @@ class Analysis:
         return Products(left, right, self._entry(self.factor.rows[left], self.factor.rows[right]))
 
     def _own_terms(self) -> tuple[np.ndarray, np.ndarray]:
-        """The system's own entries, times S, as products of two values and one of the weights `[F, N or 1/N, 1]`."""
+        """The system's own entries times S: the entry of each, and its two values and its weight.
+
+        The weights are F, then N or 1/N, then a 1, and then the entries of C.
+        """
+        unit_weight = len(self.turn)
+
+        def group(entries: Positions, left: Positions, right: Positions, weight: Positions) -> np.ndarray:
+            return np.stack(np.broadcast_arrays(np.atleast_1d(entries), left, right, weight))
+
         far, near = self.turn[self.far[self.kept_values]], self.turn[self.far_size + self.near[self.kept_values]]
-        ones, unit_weight = np.full(self.size + 1, self.one), np.full(len(far), len(self.turn))
-        coupling = [self.kept_values, np.where(far < near, self.one, self.minus_one), unit_weight]
-        targets = np.r_[self.diagonal, self.slots + 1, self._entry(np.maximum(far, near), np.minimum(far, near))]
-        return targets, np.c_[np.stack([ones, ones, np.r_[self.pivots, len(self.turn)]]), np.stack(coupling)]
+        below, sign = (
+            self._entry(np.maximum(far, near), np.minimum(far, near)),
+            np.where(far < near, self.one, self.minus_one),
+        )
+        groups = [
+            group(self.diagonal, self.one, self.one, self.pivots),
+            group(self.slots + 1, self.one, self.one, unit_weight),
+            group(below, self.kept_values, sign, unit_weight),
+        ]
+        if self.coupling is not None:
+            rows, columns = self.turn[self.coupling.rows], self.turn[self.coupling.columns]
+            lower = np.flatnonzero(rows > columns)
+            groups.append(group(self._entry(rows[lower], columns[lower]), self.one, self.one, unit_weight + 1 + lower))
+        joined = np.concatenate(groups, axis=1)
+        return joined[0], joined[1:]
 
     @functools.cached_property
     def _assembly(self) -> sums.Sums:
@@ -211,7 +223,7 @@ class Analysis:
         return BothWays(table(rows, columns, in_rounds), table(columns, rows, in_rounds[::-1]))
 
     @functools.cached_property
-    def coupling(self) -> BothWays[sums.Sums]:
+    def leaf_columns(self) -> BothWays[sums.Sums]:
         """B's columns for the leaves: from the near side to the pivots, and back."""
         values = self.leaf_values
         turn, near = self.turn[self.far[values]], self.near[values]
@@ -225,3 +237,10 @@ class Analysis:
         values = np.arange(self.pattern.size)
         times = sums.plan(rows, np.stack([values, columns]), m, self.zero)
         return BothWays(times, sums.plan(columns, np.stack([values, rows]), n, self.zero))
+
+    @functools.cached_property
+    def coupling_product(self) -> sums.Sums:
+        """C x, for the entries of C followed by a 0."""
+        C = self.coupling
+        assert C is not None
+        return sums.plan(C.rows, np.stack([np.arange(C.size), C.columns]), C.shape[0], C.size)

@@ -2,19 +2,32 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxipm.backend.fusion import stored
-from jaxipm.backend.lanes import constant, take
+from jaxipm.backend.lanes import anywhere, constant, take
 from jaxipm.linalg.constants import doubled_boost, huge
 from jaxipm.linalg.sparse import lines, rounds, sums
 from jaxipm.linalg.sparse.analysis import Analysis
 from jaxipm.linalg.sparse.rounds import Factor
 from jaxipm.linalg.system import NewtonSolve, Pair, Sides
+
+
+class Coupling(NamedTuple):
+    """The entries of a sparse C, followed by a 0."""
+
+    values: Array
+    products: sums.Sums
+
+    def times(self, x: Array) -> Array:
+        return sums.evaluate(self.products, self.values, x)
+
+    def magnitudes(self) -> "Coupling":
+        return self._replace(values=abs(self.values))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,11 +36,13 @@ class SparseMatrix:
 
     values: Array
     analysis: Analysis
+    coupling: Coupling | None = None
 
     @classmethod
-    def of(cls, values: Array, analysis: Analysis) -> Self:
-        """The matrix with these values, in the order of its pattern."""
-        return cls(stored(_followed_by(values, 0, 1, -1)), analysis)
+    def of(cls, values: Array, analysis: Analysis, C: Array | None = None) -> Self:
+        """The matrix and the coupling with these values, in the order of their patterns."""
+        coupling = None if C is None else Coupling(stored(_followed_by(C, 0)), analysis.coupling_product)
+        return cls(stored(_followed_by(values, 0, 1, -1)), analysis, coupling)
 
     @property
     def by_rows(self) -> bool:
@@ -63,9 +78,9 @@ class SparseMatrix:
 
         def solve(f: Array, g: Array) -> Pair:
             right = take(f if a.is_leaf.all() else stored(jnp.concatenate([f, g])), a.pivots)
-            right += sums.evaluate(a.coupling.forward, self.values, weight * g)
+            right += sums.evaluate(a.leaf_columns.forward, self.values, weight * g)
             found = factor.solve(right)
-            on_leaves = weight * (sums.evaluate(a.coupling.back, self.values, found) - g)
+            on_leaves = weight * (sums.evaluate(a.leaf_columns.back, self.values, found) - g)
             return take(found, a.turn[: a.far_size]), self._on_leaves(on_leaves, take(found, a.turn[a.far_size :]))
 
         def by_rows(p: Array, q: Array) -> Pair:
@@ -78,20 +93,10 @@ class SparseMatrix:
 
         return by_rows if a.by_rows else by_columns
 
-    def pivot_shares(self, w: Array) -> Array:
-        """For the equalities, each pivot of `K diag(w) K'` over its diagonal entry: near zero for a dependent row.
-
-        It is 1 for a row whose pivot comes before some of its columns, and so shows nothing.
-        """
-        a, diagonal = self.analysis, self.map(jnp.square).times(w)
-        if not a.is_last_row[a.inequalities :].any():
-            return jnp.ones_like(diagonal)
-        is_inequality = constant(np.arange(len(diagonal)) < a.inequalities, w) > 0
-        D, E = 1 / w, jnp.where(is_inequality, jnp.inf, jnp.where(constant(a.is_last_row, w) > 0, 0, diagonal))
-        F, N = (E, D) if a.by_rows else (D, E)
-        factor = self._factor(F, N, stored(self._on_leaves(1 / N, 0)), accurate=False)
-        inverse = factor.inverse_pivots(a.row_turn) * diagonal
-        return jnp.where(constant(a.is_last_row, w) > 0, jnp.where(inverse > 0, 1 / inverse, 0), 1)
+    def is_definite(self, D: Array) -> Array:
+        a, no_rows = self.analysis, jnp.full((self.analysis.near_size, *D.shape[1:]), jnp.inf, D.dtype)
+        factor = self._factor(D, no_rows, jnp.zeros_like(no_rows), accurate=False)
+        return ~anywhere(~(factor.inverse_pivots(a.turn[: a.far_size]) > 0))
 
     def _on_leaves(self, value: Array, otherwise: Array | float) -> Array:
         is_leaf = self.analysis.is_leaf
@@ -100,8 +105,11 @@ class SparseMatrix:
     def _factor(self, F: Array, N: Array, weight: Array, accurate: bool) -> Factor:
         a, cap = self.analysis, huge(F.dtype)
         diagonals = jnp.concatenate([jnp.minimum(F, cap), self._on_leaves(weight, jnp.minimum(N, cap))])
-        factors = self.values, self.values, _followed_by(diagonals, 1)
-        slots = sums.evaluate(a.bare_assembly if accurate else a.assembly, *factors)
+        weights = _followed_by(diagonals, 1)
+        if self.coupling is not None:
+            C = self.coupling.values
+            weights = stored(jnp.concatenate([weights, jnp.broadcast_to(C, (len(C), *F.shape[1:]))]))
+        slots = sums.evaluate(a.bare_assembly if accurate else a.assembly, self.values, self.values, weights)
         if accurate:
             leaves = take(self.values, a.leaf_values) * take(stored(jnp.sqrt(weight)), a.near[a.leaf_values])
             slots = jnp.concatenate([slots, leaves])

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxipm.backend.lanes import kept, largest, select, total
+from jaxipm.backend.lanes import largest, per_problem, select, total
 from jaxipm.linalg.constants import epsilon
 from jaxipm.methods import self_dual
 from jaxipm.methods.base import History, Hooks, Method, Task
@@ -25,7 +25,7 @@ from jaxipm.methods.default import careful_step
 from jaxipm.methods.progress import central_target, history_row, is_central
 from jaxipm.methods.self_dual import Iterate
 from jaxipm.problem import certificates, verify
-from jaxipm.problem.form import INFINITY, Point, Problem, cast
+from jaxipm.problem.form import INFINITY, Point, Problem
 from jaxipm.problem.messages import SLIGHT
 from jaxipm.problem.status import RUNNING, Status
 from jaxipm.problem.units import Units, natural_units, without_noise
@@ -99,10 +99,10 @@ def _may_understate(new: verify.Answer, old: verify.Answer, p: Problem) -> Array
 
 
 def hooks(_: Method, task: Task) -> Hooks:
-    """One attempt of the careful stage. It needs x64 to be on."""
-    caller = task.problem.in_float64()
+    """One attempt of the careful stage."""
+    caller = task.problem
     p, units, eps = caller.from_origin(), natural_units(caller), epsilon(caller.dtype)
-    tol, centre, earlier = cast((task.tol, task.mu, task.best), caller.dtype)
+    tol, centre, earlier = task.tol, task.smoothing, task.best
     setting = Attempt(*jnp.asarray(np.array(SETTINGS).T).at[:, task.attempt].get(mode="clip"))
     held = jnp.broadcast_to(setting.holds_tau > 0, p.lanes) | (False if centre is None else centre > 0)
     scale = units if earlier is None else _enlarged(units, earlier.x - caller.origin, setting.starts_far > 0)
@@ -139,7 +139,7 @@ def hooks(_: Method, task: Task) -> Hooks:
 
     def record(state: State) -> History:
         x, y, s, z, _, _ = (v / state.at.tau for v in state.at)
-        return cast(history_row(caller, x + caller.origin, y, s, z, state.step), caller.precision)
+        return history_row(caller, x + caller.origin, y, s, z, state.step)
 
     s = self_dual.first_slacks(p, scale)
     first = Iterate(jnp.zeros_like(p.c), jnp.zeros_like(p.b[p.m_ub :]), s, p.masked(mu0 / s), p.full(1), mu0)
@@ -148,13 +148,13 @@ def hooks(_: Method, task: Task) -> Hooks:
         first = _resumed(p, units, first, earlier._replace(x=earlier.x - caller.origin), resumes)
     running = verify.code(RUNNING, p)
     start = State(first, verify.blank(caller), first.kappa, p.full(0), p.full(jnp.inf), 0 * running, held, running)
-    return Hooks(start, step, record, lambda state: cast(state.best, caller.precision))
+    return Hooks(start, step, record, lambda state: state.best)
 
 
 def _enlarged(units: Units, x: Array, wanted: Array | bool) -> Units:
     """Units in which no entry of x is above 1, with the same units for the multipliers."""
     size = largest(abs(x) / units.column)
-    size = kept(jnp.where(wanted & (size > 1) & (size < INFINITY), size, 1))
+    size = per_problem(jnp.where(wanted & (size > 1) & (size < INFINITY), size, 1))
     return units._replace(column=size * units.column, row=size * units.row, objective=size * units.objective)
 
 
@@ -165,6 +165,6 @@ def _resumed(p: Problem, units: Units, cold: Iterate, best: Point, wanted: Array
     s, count = jnp.maximum(r.s, 0), jnp.maximum(p.count, 1)
     primal = largest(p.join(-r.s[: p.m_ub], abs(r.y)) / units.row)
     dual = (largest(abs(r.x) * units.column) + total(s * warm.z) / count) / units.objective
-    share = kept(jnp.maximum(primal + dual, LEAST_COLD))
+    share = per_problem(jnp.maximum(primal + dual, LEAST_COLD))
     mixed = warm._replace(s=s + share * cold.s, z=warm.z + share * cold.z)
     return select(wanted & (share < NEAR), mixed._replace(kappa=total(mixed.s * mixed.z) / count), cold)

@@ -1,9 +1,9 @@
-"""One step of the lean stage. It solves the system of `methods.system` with one factor for
+"""One step of the lean stage. It solves the system of `direction` with one factor for
 
     z ds + s dz = sigma mu - s z - alpha ds' dz'
 
 first with sigma = 0 and ds' = dz' = 0, then with sigma from that step's progress, (ds', dz') the last direction and
-alpha about its length. Primal and dual steps have their own lengths.
+alpha about its length. An LP's primal and dual steps have their own lengths.
 
 S. Mehrotra, "On the implementation of a primal-dual interior point method".
 
@@ -15,19 +15,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm.backend.lanes import kept, largest, loop, select, total
-from jaxipm.linalg.system import Pair
+from jaxipm.backend.lanes import loop, per_problem, select
+from jaxipm.linalg.constants import epsilon
 from jaxipm.methods.base import Task
-from jaxipm.methods.default.starts import Iterate, positive
+from jaxipm.methods.default.direction import Direction, Iterate, Newton, iterate, largest_of, total_of
 from jaxipm.methods.progress import central_target
-from jaxipm.methods.system import Residuals, Solve
-from jaxipm.problem import verify
 from jaxipm.problem.form import Problem
+from jaxipm.problem.units import positive
 
-# No step leaves less than this share of the way to the boundary, which is far above the rounding of a slack.
-KEEP_LEAST = {64: 1e-6, 32: 1e-4}
-# No step aims below this share of the gap that `tol` allows. It would gain nothing, and spoil the next factor.
-LOWEST_AIM = 1e-3
 # If an early predictor is cut shorter than this, the iterate is too small for the solution. Then, as in Mehrotra's
 # start, the whole step is taken, and the slacks and multipliers are lifted by this multiple of what they need.
 JAMMED, LIFT = 0.15, 1.4
@@ -45,7 +40,7 @@ class Correctors(NamedTuple):
 
 
 ONE_CORRECTOR = Correctors(solves=2, sigma=1.8, power=3, hope=0.1, keep_slope=0.02, keep_most=0.04)
-# Float32 and the search for a central point fail more often that near the boundary.
+# Float32 arithmetic and the search for a central point fail more often that near the boundary.
 CAUTIOUS = Correctors(solves=2, sigma=1.0, power=3, hope=0.15, keep_slope=0.1, keep_most=0.1)
 THREE_CORRECTORS = Correctors(solves=4, sigma=4.0, power=5, hope=0.15, keep_slope=0.08, keep_most=0.3)
 # Three correctors save a quarter of the steps, which pays once a factor costs this many solves: from 40 dense rows.
@@ -54,97 +49,81 @@ COSTLY_FACTOR = 9
 LEAST_SHARE = 0.65
 
 
-class Trial(NamedTuple):
-    """A direction, the step along it, and the mean of s z after that step."""
+class Lengths(NamedTuple):
+    """A number for x and s, and one for y and z."""
 
-    d: Iterate
-    primal_step: Array
-    dual_step: Array
-    primal_lift: Array  # What s is multiplied by before the step,
-    dual_lift: Array  # and y and z.
-    mu: Array
+    primal: Array
+    dual: Array
+
+
+class Trial(NamedTuple):
+    """A direction, and the step along it."""
+
+    d: Direction
+    step: Lengths
+    lift: Lengths  # What s, y and z are multiplied by before the step.
 
     @property
     def is_lifted(self) -> Array:
-        return self.primal_lift > 1
+        return self.lift.primal > 1
 
     def taken_from(self, p: Problem, at: Iterate) -> Iterate:
         """The next iterate."""
-        return Iterate(
-            x=at.x + self.primal_step * self.d.x,
-            y=self.dual_lift * at.y + self.dual_step * self.d.y,
-            s=p.masked(self.primal_lift * at.s + self.primal_step * self.d.s, 1),
-            z=self.dual_lift * at.z + self.dual_step * self.d.z,
-        )
+        d, step, lift = self
+        x, y = at.x + step.primal * d.dx, lift.dual * at.y + step.dual * d.dy
+        return iterate(p, x, y, at.s * (d.rho * step.primal + lift.primal), at.z * lift.dual + d.dz * step.dual)
 
 
-def rule_for(task: Task) -> Correctors:
-    """The correctors that suit a task."""
-    if jnp.finfo(task.problem.dtype).bits == 32 or task.mu is not None:
+def _rule_for(task: Task) -> Correctors:
+    if jnp.finfo(task.problem.dtype).bits == 32 or task.smoothing is not None:
         return CAUTIOUS
     return THREE_CORRECTORS if task.problem.K.factor_cost >= COSTLY_FACTOR else ONE_CORRECTOR
 
 
-def gap_wanted(task: Task, objective: Array) -> Array:
-    """The gap that the task allows at this objective."""
-    return verify.gap_allowed(task.problem, objective, task.tol if task.gap_tol is None else task.gap_tol)
+def _blocks(p: Problem, primal: Array, dual: Array) -> Lengths:
+    """One over the steps to the boundary. P puts x into the dual equations, so that both must take the same step."""
+    return Lengths(primal, dual) if p.P is None else Lengths(*[jnp.maximum(primal, dual)] * 2)
 
 
-class _Predictor(NamedTuple):
-    """The direction for sigma = 0, of which only the relative changes matter."""
+def step(task: Task, newton: Newton, mu: Array, lowest: Array, is_early: Array) -> Trial:
+    """The step from an iterate whose mean product is mu. It aims no lower than `lowest`."""
+    p, at, smoothing, rule = task.problem, newton.at, task.smoothing, _rule_for(task)
+    tiny = jnp.finfo(p.dtype).tiny
+    keep_least: Array | float = epsilon(p.dtype) ** 0.5 * (64 if p.dtype == jnp.float64 else 0.3)
 
-    primal_change: Array  # ds / s
-    dual_change: Array  # dz / z
-    primal_step: Array
-    dual_step: Array
-    mu: Array
+    def dual_block(d: Direction) -> Array:
+        return largest_of(-d.dz / at.z.map(jnp.maximum, tiny))
 
+    # The predictor aims at the smoothing if there is one, so that it vanishes at the central point.
+    if smoothing is None:
+        d = newton.direction(None)
+        blocks = _blocks(p, largest_of(-d.rho), largest_of(d.rho + 1))
+    else:
+        d = newton.direction(newton.per_s * smoothing)
+        blocks = _blocks(p, largest_of(-d.rho), dual_block(d))
+        keep_least = jnp.maximum(smoothing / positive(mu), keep_least)
+    reached = Lengths(*(per_problem(1 / jnp.maximum(block, 1)) for block in blocks))
+    products = at.s * (d.rho * reached.primal + 1) * (at.z + d.dz * reached.dual)
+    sigma = rule.sigma * jnp.clip(total_of(products) / positive(p.count * mu), 0, 1) ** rule.power
+    lifts = per_problem(is_early & (jnp.minimum(*reached) < JAMMED))
+    target = per_problem(jnp.where(lifts, 0, central_target(jnp.maximum(sigma * mu, lowest), smoothing)))
 
-def _predict(p: Problem, solve: Solve, at: Iterate, r: Residuals, centre: Array | None) -> _Predictor:
-    """It aims at the smoothing if there is one, so that it vanishes at the central point."""
-    aim = at.s if centre is None else at.s - p.masked(centre / at.z)
-    primal_change = (r.s - solve(r.x, r.y, r.s + aim).G_x) / at.s
-    dual_change = -primal_change - (1 if centre is None else aim / at.s)
-    primal_step, dual_step = (kept(1 / jnp.maximum(largest(-change), 1)) for change in (primal_change, dual_change))
-    products = at.s * at.z * (1 + primal_step * primal_change) * (1 + dual_step * dual_change)
-    return _Predictor(primal_change, dual_change, primal_step, dual_step, total(products) / positive(p.count))
+    def corrected(last: Direction, lengths: Lengths) -> Trial:
+        alpha = (jnp.minimum(lengths.primal + rule.hope, 1) + jnp.minimum(lengths.dual + rule.hope, 1)) / 2
+        if smoothing is not None:  # A predictor that was cut short says little about the way to a central point.
+            alpha = jnp.where(smoothing > 0, lengths.primal * lengths.dual, alpha)
+        gain = newton.per_s * target - last.rho * last.dz * per_problem(jnp.where(lifts, 0, alpha))
+        d = newton.direction(gain, improved=p.dtype == jnp.float32)
 
-
-def step(task: Task, solve: Solve, enough: Pair | None, at: Iterate, r: Residuals, mu: Array, is_early: Array) -> Trial:
-    """The step from `at`, whose residuals are r and whose mean product is mu. Only a corrector must be accurate."""
-    p, centre, rule, s, z = task.problem, task.mu, rule_for(task), at.s, at.z
-    count, per_z = positive(p.count), p.masked(1 / z)
-    keep_least: Array | float = KEEP_LEAST[jnp.finfo(p.dtype).bits]
-    if centre is not None:
-        keep_least = jnp.maximum(centre / positive(mu), keep_least)
-
-    predictor = _predict(p, solve, at, r, centre)
-    lifts = kept(is_early & (jnp.minimum(predictor.primal_step, predictor.dual_step) < JAMMED))
-    sigma = rule.sigma * jnp.clip(predictor.mu / positive(mu), 0, 1) ** rule.power
-    lowest = LOWEST_AIM * gap_wanted(task, p.full(0)) / count
-    target = kept(jnp.where(lifts, 0, central_target(jnp.maximum(sigma * mu, lowest), centre)))
-
-    def corrected(last: Trial | _Predictor, second_order: Array) -> Trial:
-        """`second_order` is the last direction's ds dz / z."""
-        alpha = (jnp.minimum(last.primal_step + rule.hope, 1) + jnp.minimum(last.dual_step + rule.hope, 1)) / 2
-        if centre is not None:  # A predictor that was cut short says little about the way to a central point.
-            alpha = jnp.where(centre > 0, last.primal_step * last.dual_step, alpha)
-        aim = s - target * per_z + kept(jnp.where(lifts, 0, alpha)) * second_order
-        found = solve(r.x, r.y, r.s + aim, enough)
-        d = Iterate(found.x, found.y, r.s - found.G_x, found.z)
-
-        blocks = largest(-d.s / s), largest(-d.z * per_z)  # One over the steps to the boundary.
+        blocks = _blocks(p, largest_of(-d.rho), dual_block(d))
         short = 1 - 1 / jnp.maximum(jnp.maximum(*blocks), 1)
         reach = 1 - jnp.clip(rule.keep_slope * short, keep_least, rule.keep_most)
-        primal_step, dual_step = (kept(jnp.where(lifts, 1, reach / jnp.maximum(block, reach))) for block in blocks)
-        primal_lift, dual_lift = (kept(jnp.where(lifts, LIFT * jnp.maximum(block, 1), 1)) for block in blocks)
-        new_mu = total((primal_lift * s + primal_step * d.s) * (dual_lift * z + dual_step * d.z)) / count
-        return Trial(d, primal_step, dual_step, primal_lift, dual_lift, new_mu)
+        steps = (per_problem(jnp.where(lifts, 1, reach / jnp.maximum(block, reach))) for block in blocks)
+        raised = (per_problem(jnp.where(lifts, LIFT * jnp.maximum(block, 1), 1)) for block in blocks)
+        return Trial(d, Lengths(*steps), Lengths(*raised))
 
     def correct_again(_: int | Array, last: Trial) -> Trial:
-        trial = corrected(last, last.d.s * last.d.z * per_z)
-        long_enough = trial.primal_step + trial.dual_step >= LEAST_SHARE * (last.primal_step + last.dual_step)
-        return select(long_enough, trial, last)
+        trial = corrected(last.d, last.step)
+        return select(sum(trial.step) >= LEAST_SHARE * sum(last.step), trial, last)
 
-    first = corrected(predictor, s * predictor.primal_change * predictor.dual_change)
-    return loop(2, rule.solves, correct_again, first)
+    return loop(2, rule.solves, correct_again, corrected(d, reached))

@@ -8,7 +8,7 @@ from jaxipm.methods.default import careful, lean
 from jaxipm.problem.pytrees import pytree
 from jaxipm.problem.status import CENTRE, RAY, RUNNING
 
-LEAN = Stage(lean.hooks, max_iter=lean.MAX_ITER, tiled=True, screens=True)
+LEAN = Stage(lean.hooks, max_iter=lean.MAX_ITER, tiled=True, screens=True, doubles_on_cpu=True)
 CAREFUL = Stage(careful.hooks, (RUNNING, RAY, CENTRE), careful.ATTEMPTS, careful.MAX_ITER, tiled=True, doubles=True)
 
 

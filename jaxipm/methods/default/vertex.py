@@ -1,8 +1,10 @@
-"""From an optimal point to an optimal vertex, in two stages that follow any method's own. Both compute in float64.
+"""From an optimal point to an optimal vertex, in a stage that follows any method's own.
 
-The first projects the point onto its face, which is the vertex unless there are ties. The second, for ties and for
-constraints that the solve left in doubt, solves again with the small reduced costs alone, plus still smaller costs that
-break ties, and then projects. Those costs are fixed, so the vertex depends on nothing but the problem.
+The first attempt projects the point onto its face, which is the vertex unless there are ties or near ties. Each later
+one first solves a second problem. Its costs are the reduced costs, capped so that the small ones are no longer lost
+beside the large, plus still smaller ones that break ties. Those are fixed, so the vertex depends on the problem alone.
+
+S. Mehrotra and Y. Ye, "Finding an interior point in the optimal face of linear programs".
 
 `tests/test_vertex.py` and the vertex column of `benchmarks.structure` show a change in the constants here.
 """
@@ -13,21 +15,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxipm.backend.lanes import kept, largest, select, total
-from jaxipm.methods.base import History, Hooks, Method, Stage, Task
+from jaxipm.backend.lanes import largest, per_problem, select
+from jaxipm.methods import conditions
+from jaxipm.methods.base import Hooks, Method, Stage, Task
 from jaxipm.methods.default import faces, lean
-from jaxipm.methods.default.faces import Face, Scales
-from jaxipm.methods.default.starts import guess_sizes, positive
 from jaxipm.problem import verify
-from jaxipm.problem.form import Point, Problem, cast
+from jaxipm.problem.form import Point, Problem
 from jaxipm.problem.status import RUNNING, VERTEX, Status
-from jaxipm.problem.units import natural_units
+from jaxipm.problem.units import Units, positive, units_at
 
 # A constraint is in doubt if its slack, in its unit, is more than this share of its multiplier.
 DOUBT = 1e-2
-# After a second solve, a slack of this many units is not mistaken for none.
-SMALL_SLACK = 1e-5
-# Its residuals may be this share of `tol`. With less room, a face that has no interior spoils the factor.
+# The second problem's residuals may be this share of `tol`. With less room, a face without an interior spoils the factor.
 ROW_SHARE = 0.03
 
 
@@ -43,6 +42,7 @@ class Attempt(NamedTuple):
 
 SETTINGS = (
     Attempt(tilt=0.1, headroom=30, gap=1e-10),
+    Attempt(tilt=0.1, headroom=30, gap=1e-10),
     Attempt(tilt=0.1, headroom=30, gap=1e-12),
     Attempt(tilt=0.01, headroom=30, gap=1e-14, refits=False),
     Attempt(tilt=0.01, headroom=300, gap=1e-12, moves_b=True),
@@ -50,78 +50,67 @@ SETTINGS = (
 )
 
 
-class _Idle(NamedTuple):
-    """The state of a stage that takes no step."""
+class _Second(NamedTuple):
+    """The second problem, whose multipliers y stand for `base + scale * y` in the first."""
 
-    mu: Array
-    status: Array
-
-
-def _vertex_of(p: Problem, point: Point, scales: Scales, face: Face, tol: Array, refits: Array | bool) -> verify.Answer:
-    """OPTIMAL if the face is a vertex that passes the checks. Otherwise the answer is of no use."""
-    vertex, is_vertex = faces.projected(p, point, face, scales, refits)
-    answer, is_on = faces.exactly_on(p, verify.assess(p, vertex, tol), face, tol)
-    is_found = is_vertex & is_on & (answer.status != RUNNING)
-    return answer._replace(
-        status=jnp.where(is_found, answer.status, RUNNING), error=jnp.where(is_found, answer.error, jnp.inf)
-    )
+    problem: Problem
+    base: Array
+    scale: Array
 
 
-def _projection(_: Method, task: Task) -> Hooks:
-    p = task.problem.in_float64()
-    assert task.best is not None
-    tol, point = cast((task.tol, task.best), p.dtype)
-    sizes = guess_sizes(p)
-    scales = Scales(sizes.primal * sizes.columns, sizes.primal * sizes.rows, kept(sizes.primal * sizes.dual))
-    answer = cast(_vertex_of(p, point, scales, faces.face_of(p, point, scales), tol, True), p.precision)
-    idle, no_row = _Idle(p.full(1), verify.code(Status.OPTIMAL, p)), History(task.problem.c, *[task.tol] * 6)
-    return Hooks(idle, lambda state: state, lambda _: no_row, lambda _: answer)
-
-
-def _second_solve(method: Method, task: Task) -> Hooks:
-    p = task.problem.in_float64()
-    assert task.best is not None
-    tol, point = cast((task.tol, task.best), p.dtype)
-    setting = Attempt(*jnp.asarray(np.array(SETTINGS).T).at[:, task.attempt - 1].get(mode="clip"))
-    units, activity = natural_units(p), p.K.times(point.x)
-    scales = Scales(units.column, units.row, units.objective)
-
-    # The tilt and the cap are in units of the objective.
-    tilt = kept(setting.tilt * verify.gap_allowed(p, total(p.c * point.x), tol) / positive(p.count))
+def _second_problem(task: Task, point: Point, units: Units, setting: Attempt) -> _Second:
+    """In the first attempt it is the problem itself."""
+    p, activity = task.problem, task.problem.K.times(point.x)
     reduced = p.c - p.K.transposed_times(point.y)
-    unexplained = largest(abs(reduced - point.lower - point.upper) * scales.column)
-    cap = kept(setting.headroom * (_largest_in_doubt(p, point, activity, scales) + unexplained + tilt))
-    kept_y = jnp.where(p.is_equality, 0, jnp.maximum(point.y, -cap / scales.row))
-    most = cap / scales.column
-    reduced = jnp.clip(reduced, jnp.where(p.upper_on, -most, -jnp.inf), jnp.where(p.lower_on, most, jnp.inf))
-    costs = reduced + p.K.transposed_times(kept_y) + tilt * faces.tie_breaking_costs(p, scales)
+
+    # These four are in units of the objective.
+    tilt = per_problem(setting.tilt * verify.gap_allowed(p, p.objective(point.x), task.tol) / positive(p.count))
+    unexplained = largest(abs(reduced - point.lower - point.upper) * units.column)
+    in_doubt = _largest_in_doubt(p, point, activity, units)
+    cap = per_problem(setting.headroom * (in_doubt + unexplained + tilt))
+
+    capped_y = jnp.where(p.is_equality, 0, jnp.maximum(point.y, -cap / units.row))
+    least, most = (
+        jnp.where(p.upper_on, -cap / units.column, -jnp.inf),
+        jnp.where(p.lower_on, cap / units.column, jnp.inf),
+    )
+    tie_breaking = faces.weighted_slacks(p, units, seed=task.attempt)
+    costs = jnp.clip(reduced, least, most) + p.K.transposed_times(capped_y) + tilt * tie_breaking
     is_violated = p.is_equality | (activity > p.b)
     b = jnp.where((setting.moves_b > 0) & is_violated, activity, p.b + p.relief)
-    second = p.with_vectors(costs / cap * scales.objective, b)
-    run = lean.hooks(method, Task(second, ROW_SHARE * tol, None, None, task.attempt, gap_tol=jnp.asarray(setting.gap)))
+    scale = cap / units.objective
+    costs, base, scale = select(task.attempt == 0, (p.c, 0 * b, p.full(1)), (costs / scale, point.y - capped_y, scale))
+    return _Second(p.with_vectors(costs, b), base, scale)
+
+
+def _largest_in_doubt(p: Problem, point: Point, activity: Array, units: Units) -> Array:
+    """The largest multiplier, times its unit, among the constraints that are not clearly active."""
+    unit = p.stack(units.row, units.column, units.column)
+    slack, z = p.stack(p.b - activity, point.x - p.lb, p.ub - point.x) / unit, p.multipliers(point) * unit
+    return largest(p.masked(jnp.where(slack > DOUBT * z / units.objective, z, 0)))
+
+
+def _hooks(method: Method, task: Task) -> Hooks:
+    p, point, is_first = task.problem, task.best, task.attempt == 0
+    assert point is not None
+    setting = Attempt(*jnp.asarray(np.array(SETTINGS).T).at[:, task.attempt].get(mode="clip"))
+    units = units_at(p, point.x, p.row_on)
+    second = _second_problem(task, point, units, setting)
+    run = lean.hooks(method, Task(second.problem, ROW_SHARE * task.tol, None, None, task.attempt, gap_tol=setting.gap))
 
     def finish(state: lean.State) -> verify.Answer:
-        found, shrink = second.point(state.at.x, state.at.y, state.at.z), cap / scales.objective
-        # Ties count as broken only if the gap has fallen far below the costs that break them.
-        resolved = kept(jnp.clip(state.mu / SMALL_SLACK**2, tilt / shrink, scales.objective))
-        face = faces.face_of(second, found, scales._replace(objective=resolved))
-        y = point.y - kept_y + shrink * found.y
+        found = select(is_first, point, state.at.point(second.problem))
+        face = conditions.face_of(second.problem, found, units)
+        y = second.base + second.scale * found.y
         reduced = p.c - p.K.transposed_times(y)
-        better = Point(found.x, y, jnp.maximum(reduced, 0), jnp.minimum(reduced, 0))
-        vertex, inside = _vertex_of(p, better, scales, face, tol, setting.refits > 0), verify.assess(p, better, tol)
-        return cast(select(vertex.status != RUNNING, vertex, inside._replace(status=vertex.status)), p.precision)
+        inside = select(is_first, point, Point(found.x, y, jnp.maximum(reduced, 0), jnp.minimum(reduced, 0)))
+        vertex = faces.vertex_of(p, inside, face, units, task.tol, setting.refits > 0, task.attempt)
+        return select(
+            vertex.status != RUNNING, vertex, verify.assess(p, inside, task.tol)._replace(status=vertex.status)
+        )
 
-    return run._replace(record=lambda state: cast(run.record(state), p.precision), finish=finish)
-
-
-def _largest_in_doubt(p: Problem, point: Point, activity: Array, scales: Scales) -> Array:
-    """The largest multiplier, times its unit, among the constraints that are not clearly active."""
-    unit = p.stack(scales.row, scales.column, scales.column)
-    slack, z = p.stack(p.b - activity, point.x - p.lb, p.ub - point.x) / unit, p.multipliers(point) * unit
-    return largest(p.masked(jnp.where(slack > DOUBT * z / scales.objective, z, 0)))
+    status = jnp.where(is_first, Status.OPTIMAL.value, run.state.status)
+    return run._replace(state=run.state._replace(status=status), finish=finish)
 
 
-STAGES = (
-    Stage(_projection, (VERTEX,), tiled=True, doubles=True, common=True),
-    Stage(_second_solve, (VERTEX,), 1 + len(SETTINGS), lean.MAX_ITER, tiled=True, doubles=True, common=True),
-)
+STAGE = Stage(_hooks, (VERTEX,), len(SETTINGS), lean.MAX_ITER, tiled=True, doubles=True, common=True)

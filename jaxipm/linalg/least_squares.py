@@ -1,0 +1,137 @@
+"""Checked solves of the system of `linalg.system` where it may be singular, as it is at a degenerate solution.
+
+Refinement repeats `w = S e` on the residual e, where S inverts the system plus a small diagonal, the damping.
+Directions that are far stiffer than the damping converge at once. A part of the right-hand side that is out of the
+system's reach makes w a null vector. Once that is verified, the part is taken off and the refinement starts again.
+
+The result is the least-squares solution of least length, both measured by the damping. That is a symmetric linear map,
+and the same for every kind of factor. A direction that is soft but not null fails the check, and needs less damping.
+
+Vectors here have two parts, for the columns and for the rows.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxipm.backend.lanes import largest, per_problem, select
+from jaxipm.linalg.parts import Parts
+from jaxipm.linalg.system import Matrix, NewtonSolve, stiffness
+
+# For data of each precision, the residual that passes, as a share of its terms,
+ACCURACY = {64: 1e-13, 32: 1e-9}
+# and the share of a vector that a matrix's product may keep if the vector is to count as null.
+NULL = {64: 1e-11, 32: 1e-6}
+# The same for a product with a diagonal, in which nothing cancels.
+NULL_DIAGONAL = 1e-14
+# A side without a right-hand side is measured against this share of the other's.
+OTHER_SIDE = 1e-6
+# A solve fails after this many steps on one right-hand side, or after the second number in all.
+PATIENCE, MOST_STEPS = 12, 48
+
+
+class Damped(NamedTuple):
+    """A system, its damping, and the factor of their sum."""
+
+    K: Matrix
+    diagonals: Parts  # D and E.
+    damping: Parts
+    units: Parts  # Of dx and dy. In them the entries of K are about 1 or less.
+    factor: NewtonSolve
+
+    def masked(self, v: Parts) -> Parts:
+        """v with zeros where an infinite diagonal takes a column or row out of the system."""
+        return v.map(lambda part, diagonal: jnp.where(diagonal < jnp.inf, part, 0), self.diagonals)
+
+    def solve(self, right: Parts) -> Parts:
+        """With the damping."""
+        return self.masked(Parts(self.factor(*right)))
+
+
+class Solved(NamedTuple):
+    dx: Array
+    dy: Array
+    passed: Array
+    is_reached: Array  # Whether all of p was within reach.
+
+
+class _Search(NamedTuple):
+    right: Parts  # Without what has been seen to be out of reach.
+    found: Parts
+    residual: Parts
+    longest: Parts  # Of the corrections so far, a number for each side.
+    steps: Array  # On this right-hand side.
+    passed: Array
+    is_reached: Array
+
+    @property
+    def going(self) -> Array:
+        return ~self.passed & (self.steps < PATIENCE)
+
+
+def solve(system: Damped, right: Parts, bits: int, least: Array | float = 0.0) -> Solved:
+    """Solve in float64, for data that has this many bits. No right-hand side counts as smaller than `least`."""
+    right, units = system.masked(right), system.units
+    sizes = _sizes(right * units)
+    sizes = sizes.map(jnp.maximum, jnp.maximum(OTHER_SIDE * jnp.maximum(*sizes), least))
+
+    def afresh(right: Parts, is_reached: Array) -> _Search:
+        nothing, steps = right.map(jnp.zeros_like), jnp.zeros_like(is_reached, np.int32)
+        return _Search(right, nothing, right, sizes.map(jnp.zeros_like), steps, steps > 0, is_reached)
+
+    def refine(last: _Search) -> _Search:
+        w = system.solve(last.residual)
+        own, crossed = _image(system, w)
+        residual, lengths = last.residual - own - crossed, _sizes(w / units)
+        longest = last.longest.map(jnp.maximum, lengths)
+        fails = _sizes(residual * units).map(jnp.greater, ACCURACY[bits] * (sizes + _swapped(longest)))
+        refined = _Search(
+            last.right, last.found + w, residual, longest, last.steps + 1, ~_either(fails), last.is_reached
+        )
+
+        own_share = Parts([NULL_DIAGONAL if system.K.coupling is None else NULL[bits], NULL_DIAGONAL])
+        leak = _sizes(own * units) / own_share + _swapped(_sizes(crossed * units)) / NULL[bits]
+        is_null = fails.map(lambda fails, leak, length: per_problem(fails & (leak < length)), leak, lengths)
+        shorter = afresh(last.right - is_null.map(jnp.where, system.damping * w, 0), last.is_reached & ~is_null[0])
+        return select(last.going, select(_either(is_null), shorter, refined), last)
+
+    def unfinished(state: tuple[Array, _Search]) -> Array:
+        count, search = state
+        return jnp.any(search.going) & (count < MOST_STEPS)
+
+    start = np.int32(0), afresh(right, jnp.ones_like(sizes[0], bool))
+    _, search = lax.while_loop(unfinished, lambda state: (state[0] + 1, refine(state[1])), start)
+    dx, dy = search.found - _null_part(system, search.found, search.steps)
+    return Solved(dx, dy, search.passed, search.is_reached)
+
+
+def _image(system: Damped, w: Parts) -> tuple[Parts, Parts]:
+    """What each side of w adds to its own equations, and what the other side adds to them."""
+    K, (dx, dy), (D, E) = system.K, w, system.diagonals
+    own, crossed = Parts([stiffness(K, D, dx), E * dy]), Parts([-K.transposed_times(dy), K.times(dx)])
+    return system.masked(own), system.masked(crossed)
+
+
+def _null_part(system: Damped, found: Parts, steps: Array) -> Parts:
+    """What rounding has added along null vectors. All else fades here, as its error did in that many steps."""
+
+    def fade(state: tuple[Array, Parts]) -> tuple[Array, Parts]:
+        count, part = state
+        return count + 1, select(count < steps, system.solve(system.damping * part), part)
+
+    return lax.while_loop(lambda state: jnp.any(state[0] < steps), fade, (np.int32(0), found))[1]
+
+
+def _sizes(v: Parts) -> Parts:
+    return abs(v).map(largest)
+
+
+def _swapped(v: Parts) -> Parts:
+    columns, rows = v
+    return Parts([rows, columns])
+
+
+def _either(flags: Parts) -> Array:
+    return jnp.logical_or(*flags)
