@@ -2,9 +2,11 @@
 
 import os
 import platform
+import re
 import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 
 import jax
 
@@ -29,23 +31,35 @@ def seconds(run: Callable[[], object]) -> float:
     return time.perf_counter() - begin
 
 
+def lap(run: Callable[[], object], pause: float = PAUSE) -> float:
+    """The wall time of one call, after a busy pause."""
+    end = time.perf_counter() + pause
+    while time.perf_counter() < end:
+        pass
+    return seconds(run)
+
+
 def race(runs: Mapping[str, Callable[[], object]], rounds: int = 5) -> dict[str, float]:
     """The best time of each run, which must have been called once already."""
+    pause = PAUSE if len(runs) > 1 else 0
+    laps = [{name: lap(run, pause) for name, run in runs.items()} for _ in range(rounds)]
+    return {name: min(times[name] for times in laps) for name in runs}
 
-    def lap(run: Callable[[], object]) -> float:
-        end = time.perf_counter() + (PAUSE if len(runs) > 1 else 0)
-        while time.perf_counter() < end:
-            pass
-        return seconds(run)
 
-    laps = [{name: lap(run) for name, run in runs.items()} for _ in range(rounds)]
-    return {name: min(lap[name] for lap in laps) for name in runs}
+def _processor() -> str:
+    """The CPU's model where the system tells it, and otherwise its architecture."""
+    listing = Path("/proc/cpuinfo")
+    model = re.search(r"^model name\s*: (.+)$", listing.read_text(), re.MULTILINE) if listing.exists() else None
+    return model[1] if model else platform.machine()
 
 
 def machine() -> str:
     """What the figures were measured on."""
-    software = f"JAX {jax.__version__}, Python {platform.python_version()}"
-    return f"{software}, {jax.devices()[0].device_kind}, {cores()} {platform.machine()} core(s)"
+    count, device = cores(), jax.devices()[0]
+    hardware = ("one core" if count == 1 else f"{count} cores") + f" of the CPU ({_processor()})"
+    if device.platform != "cpu":
+        hardware = f"{device.device_kind} and {hardware}"
+    return f"JAX {jax.__version__} and Python {platform.python_version()} on {hardware}"
 
 
 def row(cells: Sequence[object], width: int = 12) -> None:
