@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxipm
-from benchmarks import peers, timing, workloads
-from benchmarks.throughput import share_right
+from benchmarks import timing, workloads
+from benchmarks.peers import share_right, with_jax
+from benchmarks.peers.forms import TOL, Run
 from benchmarks.workloads import Arguments
 from jaxipm.linalg.matrix import PlainMatrix
 from jaxipm.methods.default import correctors
@@ -54,7 +55,7 @@ class Workload:
     def plain(self) -> Objectives:
         return self.solve(self.inputs)
 
-    def beside(self, **runs: peers.Run) -> dict[str, float]:
+    def beside(self, **runs: Run) -> dict[str, float]:
         """Each run's time as a multiple of the plain solve's."""
         jax.block_until_ready([run() for run in runs.values()])
         times = timing.race({"plain": self.plain} | runs)
@@ -63,7 +64,7 @@ class Workload:
 
 def first_call(w: Workload) -> dict[str, str]:
     """Seconds to trace and compile under jit, and for the whole first call without jit. Each beside qpax's."""
-    run = peers.qpax(w.arguments)
+    run = with_jax.qpax(w.arguments)
     their_compiling = compile_seconds(run.func, *run.args)
     their_call = their_compiling + timing.seconds(run)
     return {
@@ -82,7 +83,7 @@ def gradient(w: Workload) -> dict[str, str]:
         return jnp.sum(w.result(inputs, smoothing=SMOOTHING).x ** 2)
 
     def qpax_loss(one: Arguments) -> jax.Array:
-        x = qpax.solve_qp_primal(*peers.qpax_arguments(w.arguments | one), solver_tol=peers.TOL, target_kappa=SMOOTHING)
+        x = qpax.solve_qp_primal(*with_jax.qpax_arguments(w.arguments | one), solver_tol=TOL, target_kappa=SMOOTHING)
         return jnp.sum(x**2)
 
     ours, theirs = jax.jit(jax.value_and_grad(loss)), jax.jit(jax.vmap(jax.value_and_grad(qpax_loss)))

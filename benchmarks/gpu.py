@@ -48,7 +48,7 @@ def gradient(shared: Arguments, own: Arguments) -> tuple[jaxipm.Result, Argument
 def solve_by_qpax(shared: Arguments, own: Arguments) -> Any:
     import qpax
 
-    from benchmarks.peers import qpax_arguments
+    from benchmarks.peers.with_jax import qpax_arguments
 
     return jax.vmap(lambda one: qpax.solve_qp(*qpax_arguments(shared | one), solver_tol=TOL))(own)
 

@@ -12,7 +12,8 @@ import numpy as np
 
 import jaxipm
 from benchmarks import applications, peers, timing, workloads
-from benchmarks.throughput import share_right
+from benchmarks.peers import with_moreau
+from benchmarks.peers.forms import Run
 from benchmarks.workloads import Arguments
 
 # The batch of each workload in the table on all cores.
@@ -41,7 +42,7 @@ def _problems(name: str) -> Arguments:
     return workloads.make(name, BATCHES[name])
 
 
-def _plain(arguments: Arguments) -> peers.Run:
+def _plain(arguments: Arguments) -> Run:
     return lambda: jaxipm.linprog(**arguments).fun
 
 
@@ -61,9 +62,9 @@ def cores() -> None:
     timing.header(["workload", "batch", "one core", "all cores", "speed-up", "moreau", "ratio"], 14)
     for name, batch in BATCHES.items():
         arguments = _problems(name)
-        runs = {"jaxipm": _plain(arguments), "moreau": peers.moreau(arguments)}
-        reference = peers.highs(arguments)()
-        right = {solver: share_right(run(), reference) for solver, run in runs.items()}
+        runs = {"jaxipm": _plain(arguments), "moreau": with_moreau.prepare(arguments)}
+        reference = peers.reference(arguments)
+        right = {solver: peers.share_right(run(), reference) for solver, run in runs.items()}
         times = timing.race(runs)
         ours, theirs = (f"{times[solver] / batch * 1e6:.1f} ({right[solver]:.1%})" for solver in runs)
         speed_up = f"{alone[name] / times['jaxipm']:.2f}"

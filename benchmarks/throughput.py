@@ -1,91 +1,108 @@
-"""Both benchmarks beside the peers: time per LP, the share of right answers, and the ratio to the best peer."""
+"""The sets of workloads beside the peers: time per problem, and the ratio to the fastest peer that is right."""
 
 import argparse
 import importlib.util
 import statistics
-from typing import Any
+from pathlib import Path
 
 import jax
 import numpy as np
 
 import jaxipm
-from benchmarks import applications, peers, timing, workloads
-from benchmarks.workloads import Arguments
+from benchmarks import ours, peers, ratios, suites, timing, workloads
+from benchmarks.peers.heats import Trial, heats
+from jaxipm.methods.default import lean
 
-# An objective is right within this of HiGHS's, relative to 1 + its size. A peer competes with this share right.
-RIGHT, COMPETES = 1e-6, 0.99
-# After its first run, a peer that is this many times slower than the fastest right one is not run again.
-HOPELESS = 4
-
-
-def ours(arguments: Arguments, **options: Any) -> peers.Run:
-    """jaxipm exactly as the peers in JAX are run: one problem's solve under jit and vmap."""
-
-    def solve(one: Arguments) -> jax.Array:
-        result = jaxipm.linprog(**one, **options)
-        return jax.numpy.where(result.success, result.fun, np.nan)
-
-    return peers.mapped(arguments, solve)
+# This many of the fastest right entrants take turns with jaxipm.
+FINALISTS = 2
+WIDTH = 13
+LEGEND = """Microseconds per problem, with each peer's best setting, and the share right where it is not all.
+A time after ~ is from one trial, in which the peer was behind. A blank is a peer that was not tried."""
 
 
-def share_right(found: Any, reference: np.ndarray, tolerance: float = RIGHT) -> float:
-    return float(np.mean(abs(np.asarray(found) - reference) <= tolerance * (1 + abs(reference))))
+def share_leaving_lean(outcome: ours.Outcome) -> float:
+    """The share of the problems that the lean stage does not decide."""
+    return float(np.mean((outcome.nit > lean.MAX_ITER) | (outcome.status != jaxipm.Status.OPTIMAL)))
 
 
-def measure(name: str, batch: int, rivals: list[str]) -> float:
-    """Print a workload's row, and return its ratio."""
-    if name in applications.SPEED:
-        arguments, available = applications.SPEED[name](batch, np.random.default_rng(0)), peers.SPARSE_PEERS
-        runs = {"jaxipm": ours(applications.with_sparse(arguments))}
-    else:
-        arguments, available = workloads.make(name, batch), peers.PEERS
-        runs = {"jaxipm": ours(arguments)}
-    runs |= {rival: available[rival](arguments) for rival in rivals}
-    reference = peers.highs(arguments)()
-    right = {solver: share_right(run(), reference) for solver, run in runs.items()}
-    times = timing.race(runs, rounds=1)
-    competing = [rival for rival in rivals if right[rival] >= COMPETES]
-    fastest = min(times[rival] for rival in competing)
-    times |= timing.race({s: runs[s] for s in ("jaxipm", *competing) if s == "jaxipm" or times[s] < HOPELESS * fastest})
-    best = min(competing, key=times.__getitem__)
-    ratio = times[best] / times["jaxipm"] if right["jaxipm"] == 1 else np.nan
-    few = min(batch, 32)
-    scipy = timing.seconds(peers.scipy(workloads.select(arguments, slice(few)))) / few
-    cells = [f"{times[solver] / batch * 1e6:.1f} ({right[solver]:.1%})" for solver in runs]
-    timing.row([name, *cells, f"{scipy * 1e6:.0f}", f"{ratio:.1f} ({best})"], 16)
+def _entrants(arguments: workloads.Arguments, chosen: list[str], any_size: bool) -> list[peers.Entrant]:
+    able = [entrant for entrant in peers.ENTRANTS if entrant.peer in chosen and entrant.takes(arguments)]
+    return [entrant for entrant in able if any_size or entrant.is_near(arguments)]
+
+
+def _cell(seconds: float, right: float) -> str:
+    return f"{seconds * 1e6:.1f}" + (f" ({right:.1%})" if right < 1 else "")
+
+
+def _peer_cell(peer: str, finalists: list[Trial], trials: list[Trial]) -> str:
+    """A peer's fastest right setting, or its fastest if none is right."""
+    candidates = [*finalists, *(trial for trial in trials if trial.competes), *trials]
+    best = next((trial for trial in candidates if trial.entrant.peer == peer), None)
+    if best is None:
+        return ""
+    return ("" if best in finalists else "~") + _cell(best.seconds, best.right)
+
+
+def measure(workload: suites.Workload, chosen: list[str], any_size: bool) -> ratios.Ratio | None:
+    """Print a workload's row. It has a ratio if we have every problem right and a peer competes."""
+    arguments, batch = workload.arguments, workloads.size(workload.arguments)
+    wanted = peers.reference(arguments)
+    trials = heats(_entrants(arguments, chosen, any_size), arguments, wanted)
+    finalists = [trial for trial in trials if trial.count == batch and trial.competes][:FINALISTS]
+
+    run = ours.prepare(workload.ours)
+    outcome = run()
+    right = peers.share_right(outcome.objectives, wanted)
+    times = timing.race({"jaxipm": run} | {trial.entrant.name: trial.run for trial in finalists})
+    seconds = times["jaxipm"] / batch
+    finalists = [trial._replace(seconds=times[trial.entrant.name] / batch) for trial in finalists]
+    finalists.sort(key=lambda trial: trial.seconds)
+
+    ratio, verdict = None, ["none", ""]
+    if finalists and right == 1:
+        best = finalists[0]
+        ratio = ratios.Ratio(
+            workload.group, workload.name, best.seconds / seconds, best.entrant.peer, best.entrant.setting
+        )
+        verdict = [f"{ratio.ratio:.2f}", best.entrant.name]
+    cells = [_cell(seconds, right), *(_peer_cell(peer, finalists, trials) for peer in chosen)]
+    timing.row([workload.name, *cells, f"{share_leaving_lean(outcome):.1%}", *verdict], WIDTH)
     return ratio
 
 
-def table(names: list[str], batch: int, rivals: list[str]) -> None:
-    """Print the rows of some workloads, and their least and mean ratio."""
-
-    def is_large(name: str) -> bool:
-        return name in applications.SPEED or (name.startswith("dense") and int(name[5:]) >= 50)
-
+def table(group: str, names: list[str], options: argparse.Namespace) -> list[ratios.Ratio]:
+    """Print the rows of a set's workloads, and their least and mean ratio."""
     print()
-    timing.header(["workload", "jaxipm", *rivals, "scipy", "ratio"], 16)
-    ratios = [measure(name, -(-batch // 4) if is_large(name) else batch, rivals) for name in names]
-    print(f"\nLeast ratio {np.min(ratios):.1f}, geometric mean {np.exp(statistics.fmean(np.log(ratios))):.1f}.")
+    timing.header([group, "jaxipm", *options.peers, "leaving lean", "ratio", "fastest peer"], WIDTH)
+    rows = [measure(each, options.peers, options.any_size) for each in suites.available(names, options.batch)]
+    measured = [row for row in rows if row is not None]
+    if values := [row.ratio for row in measured]:
+        mean = statistics.geometric_mean(values)
+        print(f"\nLeast ratio {min(values):.2f}, geometric mean {mean:.2f}, over {len(values)} of {len(names)}.")
+    return measured
 
 
 def main() -> None:
-    groups = {"small": list(workloads.WORKLOADS), "applications": list(applications.SPEED)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("workloads", nargs="*", default=list(groups), help="a group, or a name such as dense30 or cvar")
-    parser.add_argument("--batch", type=int, default=1024, help="a quarter of it for applications and from dense50 on")
-    parser.add_argument("--peers", nargs="+", choices=list(peers.PEERS), default=list(peers.PEERS))
+    suites.add_options(parser)
+    by_lower_case = {peer.lower(): peer for peer in peers.MODULES}
+    parser.add_argument("--peers", nargs="+", type=str.lower, choices=by_lower_case, default=list(by_lower_case))
+    parser.add_argument("--any-size", action="store_true", help="try peers even at sizes where they are far behind")
+    parser.add_argument("--save", type=Path, help="a JSON file for the ratios, which benchmarks.chart draws")
     options = parser.parse_args()
-    modules = {"highspy", *(peer for peer in options.peers if peer != "highs")}
+    options.peers = [by_lower_case[name] for name in options.peers]
+    # HiGHS and PIQP give the reference answers.
+    modules = {peers.MODULES[peer] for peer in ("HiGHS", "PIQP", *options.peers)}
     if missing := sorted(module for module in modules if importlib.util.find_spec(module) is None):
         parser.error(f'{", ".join(missing)} not found: run pip install ".[bench]" in the checkout')
     timing.pin()
     jax.config.update("jax_enable_x64", True)
-    print(f"{timing.machine()}. Microseconds per LP (share right).")
-    names = [name for each in options.workloads for name in groups.get(each, [each])]
-    if small := [name for name in names if name not in applications.SPEED]:
-        table(small, options.batch, options.peers)
-    if sparse := [name for name in names if name in applications.SPEED]:
-        table(sparse, options.batch, [peer for peer in options.peers if peer in peers.SPARSE_PEERS])
+    print(f"{timing.machine()}.\n{LEGEND}")
+    measured = []
+    for group, names in suites.by_set(options.workloads).items():
+        measured += table(group, names, options)
+        if options.save:
+            ratios.write(options.save, ratios.Ratios(timing.machine(), measured))
 
 
 if __name__ == "__main__":
