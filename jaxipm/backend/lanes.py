@@ -56,6 +56,16 @@ def loop(start: Any, stop: Any, body: Callable[[Any, Carry], Carry], carry: Carr
     return lax.while_loop(lambda s: lax.lt(s[0], stop), lambda s: (lax.add(s[0], one), body(*s)), (first, carry))[1]
 
 
+def repeated(body: Callable[[Carry], Carry], carry: Carry, wanted: Callable[[Carry], Array], most: int) -> Carry:
+    """Apply `body` while any problem wants it, but at most that often."""
+
+    def goes_on(state: tuple[Array, Carry]) -> Array:
+        count, carry = state
+        return jnp.any(wanted(carry)) & (count < most)
+
+    return lax.while_loop(goes_on, lambda state: (state[0] + 1, body(state[1])), (np.int32(0), carry))[1]
+
+
 def _corner(array: Array, index: Sequence[Any], sizes: Sequence[int]) -> list[Any]:
     corner = [
         np.uint32(i * size) if isinstance(i, int) else lax.mul(i, np.uint32(size))

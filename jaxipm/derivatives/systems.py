@@ -52,7 +52,7 @@ def active_set(nonnegative: bool, data: Data, point: Point) -> Face:
     """Of an exact solution."""
     with enable_x64(True):
         p, point = Problem(data, nonnegative, doubles=True), cast(point, np.dtype(np.float64))
-        return conditions.face_of(p, point, units_at(p, point.x, p.row_on))
+        return conditions.face_of(p, point, units_at(p, point.x))
 
 
 def solve(nonnegative: bool, system: System, earlier: Found | None = None) -> Found:
@@ -61,7 +61,7 @@ def solve(nonnegative: bool, system: System, earlier: Found | None = None) -> Fo
     with enable_x64(True):
         problem = Problem(system.data, nonnegative, doubles=True)
         _, x, smoothing, D, E, p, q = cast(system._replace(data=None), problem.dtype)
-        units = units_at(problem, x, jnp.inf > E, jnp.inf > D)
+        units = units_at(problem, x)
         resistance = smoothing + conditions.curvature(problem, units)
         units = units._replace(objective=jnp.where(resistance > 0, resistance, units.objective))
         share = DAMPINGS[0] if earlier is None else jnp.asarray(DAMPINGS).at[tries].get(mode="clip")

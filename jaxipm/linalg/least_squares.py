@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxipm.backend.lanes import largest, per_problem, select
+from jaxipm.backend.lanes import largest, per_problem, repeated, select
 from jaxipm.linalg.parts import Parts
 from jaxipm.linalg.system import Matrix, NewtonSolve, stiffness
 
@@ -71,6 +71,11 @@ class _Search(NamedTuple):
         return ~self.passed & (self.steps < PATIENCE)
 
 
+class _Fading(NamedTuple):
+    part: Parts
+    steps: Array  # That are left.
+
+
 def solve(system: Damped, right: Parts, bits: int, least: Array | float = 0.0) -> Solved:
     """Solve in float64, for data that has this many bits. No right-hand side counts as smaller than `least`."""
     right, units = system.masked(right), system.units
@@ -97,12 +102,7 @@ def solve(system: Damped, right: Parts, bits: int, least: Array | float = 0.0) -
         shorter = afresh(last.right - is_null.map(jnp.where, system.damping * w, 0), last.is_reached & ~is_null[0])
         return select(last.going, select(_either(is_null), shorter, refined), last)
 
-    def unfinished(state: tuple[Array, _Search]) -> Array:
-        count, search = state
-        return jnp.any(search.going) & (count < MOST_STEPS)
-
-    start = np.int32(0), afresh(right, jnp.ones_like(sizes[0], bool))
-    _, search = lax.while_loop(unfinished, lambda state: (state[0] + 1, refine(state[1])), start)
+    search = repeated(refine, afresh(right, jnp.ones_like(sizes[0], bool)), lambda search: search.going, MOST_STEPS)
     dx, dy = search.found - _null_part(system, search.found, search.steps)
     return Solved(dx, dy, search.passed, search.is_reached)
 
@@ -117,11 +117,10 @@ def _image(system: Damped, w: Parts) -> tuple[Parts, Parts]:
 def _null_part(system: Damped, found: Parts, steps: Array) -> Parts:
     """What rounding has added along null vectors. All else fades here, as its error did in that many steps."""
 
-    def fade(state: tuple[Array, Parts]) -> tuple[Array, Parts]:
-        count, part = state
-        return count + 1, select(count < steps, system.solve(system.damping * part), part)
+    def fade(last: _Fading) -> _Fading:
+        return _Fading(select(last.steps > 0, system.solve(system.damping * last.part), last.part), last.steps - 1)
 
-    return lax.while_loop(lambda state: jnp.any(state[0] < steps), fade, (np.int32(0), found))[1]
+    return repeated(fade, _Fading(found, steps), lambda fading: fading.steps > 0, PATIENCE).part
 
 
 def _sizes(v: Parts) -> Parts:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm.backend.lanes import per_problem, total
+from jaxipm.backend.lanes import anywhere, largest, per_problem, repeated, select, total
 from jaxipm.linalg.constants import epsilon
 from jaxipm.linalg.least_squares import Damped
 from jaxipm.linalg.parts import Parts
@@ -18,7 +18,11 @@ from jaxipm.problem.units import Units, positive
 
 # A slack, or its product with a multiplier, is lost in rounding below this many roundings of its usual size.
 NOISE = 16
-# The step that shows the active set is damped by about the rounding of Cholesky's factor,
+# A multiplier this many times its slack, each in its unit, leaves no doubt. Nor does the reverse.
+CLEAR = 1e7
+# A Newton step decides a constraint if it keeps all but this share of the slack, or removes it. So many are taken.
+DECISIVE, MOST_STEPS = 0.01, 5
+# Such a step is damped by about the rounding of Cholesky's factor,
 FACE_DAMPING = 1e-14
 # and a free variable has this share of the weight of one that is a unit from its bound.
 FREE_WEIGHT = 1e-2
@@ -32,34 +36,48 @@ class Face(NamedTuple):
     upper: Array
 
 
+class _Search(NamedTuple):
+    x: Array
+    y: Array
+    s: Array
+    z: Array
+    lost: Array  # The share of each slack that the last Newton step would remove.
+    in_doubt: Array
+
+
 def face_of(p: Problem, point: Point, units: Units) -> Face:
-    """The constraints whose slack a Newton step to the optimum would more than halve. A fixed variable is at its lower.
+    """The constraints whose slack is on its way to zero. A fixed variable is at its lower bound.
 
-    That is Tapia's indicator (El-Bakry, Tapia and Zhang, "A study of indicators for identifying zero variables in
-    interior-point methods"). It tells two vertices apart until their difference is as small as the products s z,
-    whereas a comparison of s with z stops at the products' root.
+    Most have a slack that is far smaller or far larger than their multiplier. For the others it counts whether a Newton
+    step to the optimum would remove the slack or keep it, which is Tapia's indicator (El-Bakry, Tapia and Zhang, "A
+    study of indicators for identifying zero variables in interior-point methods"). While it shows neither, the step is
+    taken. So two vertices are told apart even where the solve has stopped between them.
     """
-    s, z, mu = _centred(p, point, units)
-    r = system.residuals(p, point.x, point.y[p.m_ub :], s, z)
-    weight = FREE_WEIGHT * mu / FACE_DAMPING**0.5 + curvature(p, units)
-    shifts = _damping(p, system.diagonals(p, s, z), units._replace(objective=weight), FACE_DAMPING)
-    d = system.factor(p, s, z, system.Shifts(*shifts))(r.x, r.y, r.s + s)
-    lost = p.masked((d.G_x - r.s) / s)
-    rows, lower, upper = p.unstack(lost)
-    at_upper = (upper > 0.5) & (upper > lower)
-    at_lower = p.fixed | ((lower > 0.5) & ~at_upper)
-    return Face(p.join(rows > 0.5, p.is_equality[p.m_ub :]), at_lower, at_upper)
-
-
-def _centred(p: Problem, point: Point, units: Units) -> tuple[Array, Array, Array]:
-    """The slacks, the multipliers and their mean product, with the smaller of each pair raised to reach that mean."""
     unit, noise = p.stack(units.row, units.column, units.column), NOISE * epsilon(p.precision)
-    s = jnp.maximum(p.stack(p.b - p.K.times(point.x), point.x - p.lb, p.ub - point.x), noise * (unit + abs(p.h)))
-    s, z = p.masked(s, 1), p.multipliers(point)
+    least_slack = noise * (unit + abs(p.h))
+    slack = p.stack(p.b - p.K.times(point.x), point.x - p.lb, p.ub - point.x)
+    s, z = p.masked(jnp.maximum(slack, least_slack), 1), p.multipliers(point)
+    tightness = per_problem(z * unit**2 / (s * units.objective))
+    is_unclear = (tightness < CLEAR) & (tightness > 1 / CLEAR)
     mu = per_problem(jnp.maximum(total(s * z) / positive(p.count), noise * units.objective))
-    is_tight = s * units.objective < z * unit**2
-    s = jnp.where(is_tight, jnp.maximum(s, mu / z), s)
-    return s, p.masked(jnp.maximum(z, mu / s)), mu
+    stiff = units._replace(objective=FREE_WEIGHT * mu / FACE_DAMPING**0.5 + curvature(p, units))
+
+    def step(last: _Search) -> _Search:
+        x, y, s, z = last.x, last.y, jnp.maximum(last.s, least_slack), last.z
+        r, shifts = system.residuals(p, x, y, s, z), _damping(p, system.diagonals(p, s, z), stiff, FACE_DAMPING)
+        d = system.factor(p, s, z, system.Shifts(*shifts))(r.x, r.y, r.s + s)
+        lost = per_problem(p.masked((d.G_x - r.s) / s))
+        length = per_problem((1 - DECISIVE) / largest(jnp.maximum(lost, 1 - lost)))
+        in_doubt = anywhere(is_unclear & (jnp.minimum(abs(lost), abs(1 - lost)) > DECISIVE))
+        new = _Search(x + length * d.x, y + length * d.y, s * (1 - length * lost), z + length * d.z, lost, in_doubt)
+        return select(last.in_doubt, new, last)
+
+    # The smaller of each pair is raised until their product is the mean one, so that no pair blocks the steps.
+    s = jnp.where(tightness > 1, jnp.maximum(s, mu / z), s)
+    start = _Search(point.x, point.y[p.m_ub :], s, p.masked(jnp.maximum(z, mu / s)), s, jnp.ones(p.lanes, bool))
+    lost = repeated(step, start, lambda search: search.in_doubt, MOST_STEPS).lost
+    rows, lower, upper = p.unstack(jnp.where(jnp.where(is_unclear, lost > 0.5, tightness > 1), tightness, 0))
+    return Face(p.join(rows > 0, p.is_equality[p.m_ub :]), p.fixed | (lower > upper), (upper > 0) & (upper >= lower))
 
 
 def curvature(p: Problem, units: Units) -> Array:
@@ -85,9 +103,10 @@ def _damping(p: Problem, diagonals: Parts, units: Units, share: Array | float) -
 def damped(p: Problem, diagonals: Parts, units: Units, share: Array | float, accurate: bool = False) -> Damped:
     """The system with these diagonals and the problem's P, ready for `linalg.least_squares`."""
     D, E = diagonals
-    reaches = p.K.magnitudes().times(jnp.where(jnp.inf > D, units.column, 0)) > 0
-    whole = Parts([p.curved(D), jnp.where(reaches | (E > 0), E, jnp.inf)])
+    terms = p.K.magnitudes().times(
+        jnp.where(jnp.isfinite(D), units.column, 0)
+    )  # Without the variables that are pinned.
+    whole = Parts([p.curved(D), jnp.where(terms + E > 0, E, jnp.inf)])
     damping, root = _damping(p, diagonals, units, share), per_problem(jnp.sqrt(units.objective))
-    return Damped(
-        p.K, whole, damping, Parts([units.column / root, root / units.row]), p.K.factor(*(whole + damping), accurate)
-    )
+    scaled_units = Parts([units.column / root, root / jnp.where(terms > 0, terms, units.row)])
+    return Damped(p.K, whole, damping, scaled_units, p.K.factor(*(whole + damping), accurate))

@@ -47,17 +47,18 @@ def rough_units(p: Problem) -> Units:
     return Units(size * column, size * row, per_problem(size * positive(total(costs * column) / p.n)))
 
 
-def units_at(p: Problem, x: Array, rows: Array, columns: Array | bool = True) -> Units:
-    """Units that suit the matrix in these rows and columns, and follow a solution that grows over many decades.
+def units_at(p: Problem, x: Array) -> Units:
+    """Units that follow a solution, also where it grows over many decades.
 
-    A row's unit is the size of its terms, and a column's is the size at which it would matter in its rows.
+    A row's unit is the size of its terms, and a column's is the size at which it would matter in its rows. Terms can
+    vanish, so a bounded variable counts as at least its rough unit. A free one, such as an angle, may have any size.
     """
-    rough, magnitudes = rough_units(p), p.K.magnitudes()
-    sizes = abs(x - p.origin) + rough.column
-    terms = magnitudes.times(jnp.where(columns, sizes, 0))
-    shares = magnitudes.transposed_times(jnp.where(rows & (terms > 0), 1 / terms, 0))
-    objective = per_problem(rough.objective + total(abs(p.gradient(x) * (x - p.origin))) / p.n)
-    return Units(jnp.where(shares > 0, 1 / shares, sizes), jnp.where(terms > 0, terms, rough.row), objective)
+    rough, magnitudes, distance = rough_units(p), p.K.magnitudes(), abs(x - p.origin)
+    least = magnitudes.times(jnp.where(p.lower_on | p.upper_on, rough.column, 0))
+    row = magnitudes.times(distance) + jnp.where(least > 0, least, rough.row)
+    shares = magnitudes.transposed_times(jnp.where(p.row_on, 1 / row, 0))
+    objective = per_problem(rough.objective + total(abs(p.gradient(x)) * distance) / p.n)
+    return Units(jnp.where(shares > 0, 1 / shares, distance + rough.column), row, objective)
 
 
 def _logarithm(v: Array) -> Array:

@@ -94,7 +94,7 @@ def _hooks(method: Method, task: Task) -> Hooks:
     p, point, is_first = task.problem, task.best, task.attempt == 0
     assert point is not None
     setting = Attempt(*jnp.asarray(np.array(SETTINGS).T).at[:, task.attempt].get(mode="clip"))
-    units = units_at(p, point.x, p.row_on)
+    units = units_at(p, point.x)
     second = _second_problem(task, point, units, setting)
     run = lean.hooks(method, Task(second.problem, ROW_SHARE * task.tol, None, None, task.attempt, gap_tol=setting.gap))
 
