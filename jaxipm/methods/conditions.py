@@ -16,7 +16,7 @@ from jaxipm.methods import system
 from jaxipm.problem.form import Point, Problem
 from jaxipm.problem.units import Units, positive
 
-# A slack, or its product with a multiplier, is lost in rounding below this many roundings of its usual size.
+# A slack, or a mean product s z, is lost in rounding below this many roundings of its usual size.
 NOISE = 16
 # A multiplier this many times its slack, each in its unit, leaves no doubt. Nor does the reverse.
 CLEAR = 1e7
@@ -59,7 +59,8 @@ def face_of(p: Problem, point: Point, units: Units) -> Face:
     s, z = p.masked(jnp.maximum(slack, least_slack), 1), p.multipliers(point)
     tightness = per_problem(z * unit**2 / (s * units.objective))
     is_unclear = (tightness < CLEAR) & (tightness > 1 / CLEAR)
-    mu = per_problem(jnp.maximum(total(s * z) / positive(p.count), noise * units.objective))
+    products = total(jnp.where(tightness < 1, s * z, 0)) / positive(p.count)  # Rounding has spoilt the small slacks.
+    mu = per_problem(jnp.maximum(products, NOISE * epsilon(p.dtype) * units.objective))
     stiff = units._replace(objective=FREE_WEIGHT * mu / FACE_DAMPING**0.5 + curvature(p, units))
 
     def step(last: _Search) -> _Search:
