@@ -68,13 +68,20 @@ def _pairs(count: np.ndarray) -> np.ndarray:
     return count * (count + 1) // 2
 
 
+def _least_products(edges: int, nodes: int) -> int:
+    """What any order needs for a graph. Each edge is below one pivot, and an equal share for each is the cheapest."""
+    return edges * (edges + nodes) // (2 * nodes) if nodes else 0
+
+
 def _eliminate(
     pattern: Pattern, inequalities: int, by_rows: bool, is_leaf: np.ndarray, budget: float
 ) -> Ordering | None:
     far, near = (pattern.rows, pattern.columns) if by_rows else (pattern.columns, pattern.rows)
     far_size = pattern.shape[0 if by_rows else 1]
     products = int(_pairs(np.bincount(near, minlength=len(is_leaf))[is_leaf]).sum())
-    if products > budget:
+    # Those among the unknowns that are no leaves, and are still to be eliminated.
+    edges, nodes = int(np.sum(~is_leaf[near])), far_size + int(np.sum(~is_leaf))
+    if products + _least_products(edges, nodes) > budget:
         return None
 
     tier = np.r_[np.full(far_size, FAR), np.where(is_leaf, LEAF, KEPT)]
@@ -86,7 +93,9 @@ def _eliminate(
         graph[i].add(j)
         graph[j].add(i)
     for leaf in np.flatnonzero(tier == LEAF).tolist():
-        _remove(graph, leaf)
+        edges += _remove(graph, leaf)
+        if products + _least_products(edges, nodes) > budget:
+            return None
 
     pivots, below = [], []
     for level in (FAR, KEPT, LAST):
@@ -96,15 +105,18 @@ def _eliminate(
             touched: set[int] = set()
             for node in _next_round(queue, graph, waiting):
                 if node not in touched:
-                    products += len(graph[node]) * (len(graph[node]) + 1) // 2
+                    degree = len(graph[node])
+                    products += degree * (degree + 1) // 2
                     # The neighbours become a clique, whose own products are sure to come.
-                    if products + (len(graph[node]) - 1) ** 3 // 6 > budget:
+                    if products + (degree - 1) ** 3 // 6 > budget:
                         return None
                     pivots.append(node)
                     below.append(list(graph[node]))
                     touched |= graph[node]
                     waiting.remove(node)
-                    _remove(graph, node)
+                    edges += _remove(graph, node) - degree
+                    if products + _least_products(edges, nodes - len(pivots)) > budget:
+                        return None
             for node in touched & waiting:
                 heapq.heappush(queue, (len(graph[node]), node))
     return Ordering(by_rows, is_leaf, pivots, below, products)
@@ -121,9 +133,14 @@ def _next_round(queue: list[tuple[int, int]], graph: list[set[int]], waiting: se
     return list(nodes)
 
 
-def _remove(graph: list[set[int]], node: int) -> None:
-    """Eliminate a node, which joins its neighbours to each other."""
+def _remove(graph: list[set[int]], node: int) -> int:
+    """Eliminate a node, which joins its neighbours to each other, and count the edges that this adds."""
     neighbours, graph[node] = graph[node], set()
+    new_ends = 0
     for other in neighbours:
-        graph[other] |= neighbours
-        graph[other] -= {node, other}
+        adjacent = graph[other]
+        before = len(adjacent) - 1
+        adjacent |= neighbours
+        adjacent -= {node, other}
+        new_ends += len(adjacent) - before
+    return new_ends // 2
