@@ -11,6 +11,7 @@ from jaxipm.api.options import SharedOptions, flag
 from jaxipm.api.padding import Size, size_of, stack_problems, stack_results, unstack_result
 from jaxipm.api.progress import bar
 from jaxipm.api.solve import solve
+from jaxipm.backend.host import owned
 from jaxipm.backend.tracing import is_traced
 from jaxipm.methods.base import Method
 from jaxipm.problem.limits import MAX_MATRIX_ENTRIES
@@ -85,7 +86,9 @@ def _items(lps: Iterable[LP], starts: Iterable[Result] | None) -> Iterator[Item]
         start = None if following is None else next(following, None)
         if following is not None and not (isinstance(start, Result) and start.x.shape[-1:] == lp.c.shape[-1:]):
             raise ValueError(f"start must hold a result of the same size for each problem, but has none for item {k}")
-        yield Item(lp, start)
+        # An iterator may refill the same arrays for its next item.
+        kept = lp if isinstance(lps, list | tuple) else LP(*owned(lp._arguments))
+        yield Item(kept, start if isinstance(starts, list | tuple) else owned(start))
 
 
 def _chunks(items: Iterator[Item]) -> Iterator[list[Item]]:
@@ -143,7 +146,7 @@ def _solve_chunk(
         if _is_large_and_sparse(lp):
             result = solve(lp, method, start=start, **options)
             yield {k: result if is_traced(result) else jax.device_get(result)}
-        elif batch_shape(lp) or is_traced((lp, start, options)):
+        elif batch_shape(lp) or is_traced((lp._arguments, start, options)):
             yield {k: solve(lp, method, start=start, **options)}
         else:
             plain[k] = size_of(lp)

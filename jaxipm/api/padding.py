@@ -42,7 +42,7 @@ def stack_problems(lps: Sequence[LP], size: Size) -> LP:
     (n, m_ub, m_eq), dtype = size, lps[0].c.dtype
 
     def field(name: str, *shape: int, fill: float = 0) -> np.ndarray:
-        return _stack([dense(getattr(lp, name)) for lp in lps], shape, dtype, fill)
+        return _stack([dense(vars(lp)[name]) for lp in lps], shape, dtype, fill)
 
     def side(name: str, absent: float) -> np.ndarray:
         bounds = [getattr(lp.bounds, name) for lp in lps]

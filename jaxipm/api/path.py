@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxipm.api import options
 from jaxipm.backend.batch import Plan, over_batch, with_axes
+from jaxipm.backend.host import owned
 from jaxipm.driver.loop import empty_history, iterate
 from jaxipm.driver.stages import cost
 from jaxipm.methods.base import History, Hooks, Shape
@@ -115,7 +116,7 @@ def follow_path(
         raise TypeError(f"method must be a {names} object, got {method!r}")
     given = {"A": A, "b": b, "c": c} | _start(method, start)
     dtype = jax.dtypes.canonicalize_dtype(common_dtype(value for name, value in given.items() if name != "start mu"))
-    arrays = {name: as_real(value, name, dtype) for name, value in given.items()}
+    arrays = {name: owned(as_real(value, name, dtype)) for name, value in given.items()}
     cores, axes = _shapes(arrays)
     eps = positive(eps, "eps")
     m, n = arrays["A"].shape[-2:]

@@ -13,6 +13,7 @@ from jaxipm.api.prepare import Call
 from jaxipm.api.run import exact_and_smooth, minimising, restated, run, with_and_without_smoothing
 from jaxipm.backend import direct, placement
 from jaxipm.backend.batch import Plan
+from jaxipm.backend.host import owned
 from jaxipm.backend.tracing import in_transformation, is_debugging
 from jaxipm.driver import stages
 from jaxipm.problem.result import Result
@@ -37,6 +38,7 @@ def _reporting(call: Call, inputs: stages.Inputs, report: Callable[[int], None])
     axes = len(call.batch)
     home = placement.home_of(jax.tree.leaves(inputs))
     if home is None or 0 in call.batch or is_debugging():
+        inputs = owned(inputs)
         mesh = meshes.explicit_mesh(inputs)
         result = run(call, inputs) if mesh is None else meshes.run_as_placed(mesh, call, inputs)
         if report is not progress.unseen:

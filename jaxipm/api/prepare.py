@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxipm.api import options, structure
+from jaxipm.backend.host import owned
 from jaxipm.backend.tracing import is_traced
 from jaxipm.driver.stages import Inputs, Setup
 from jaxipm.methods.base import Method, Shape
@@ -48,8 +49,7 @@ def prepare(
     """The arguments of `solve`, with every array in the solve's precision and given all of the batch's axes."""
     if not isinstance(lp, LP):
         raise TypeError(f"lp must be a jaxipm.LP, got {type(lp).__name__}; linprog takes the arrays themselves")
-    A_ub, A_eq = lp._matrices
-    lp = LP(lp.c, A_ub, lp.b_ub, A_eq, lp.b_eq, lp.bounds, lp.offset, lp.maximize)  # JAX rebuilds LPs unchecked.
+    lp = LP(*lp._arguments)  # JAX rebuilds LPs unchecked.
     dtype = jax.dtypes.canonicalize_dtype(lp.c.dtype)
     nonnegative = isinstance(lp.bounds.lb, float)
     m_ub, m_eq = (0 if b is None else b.shape[-1] for b in (lp.b_ub, lp.b_eq))
@@ -113,7 +113,7 @@ def _warm_start(start: Any, shape: Shape, maximize: bool) -> Point:
     """The point of an earlier result, with the signs of a minimisation."""
     try:
         fields = [start.x, *(kind.marginals for kind in (start.ineqlin, start.eqlin, start.lower, start.upper))]
-        x, y_ub, y_eq, lower, upper = map(jnp.asarray, fields)
+        x, y_ub, y_eq, lower, upper = map(jnp.asarray, owned(fields))
     except (AttributeError, TypeError, ValueError):
         raise TypeError(f"start must be the Result of an earlier solve, got {type(start).__name__}") from None
     found, wanted = x.shape[-1:] + y_ub.shape[-1:] + y_eq.shape[-1:], (shape.n, shape.m_ub, shape.m_eq)

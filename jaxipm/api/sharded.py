@@ -11,6 +11,7 @@ from jaxipm.api.options import Options
 from jaxipm.api.plain import carry_out
 from jaxipm.api.prepare import prepare
 from jaxipm.backend import placement
+from jaxipm.backend.host import owned
 from jaxipm.methods.base import Method
 from jaxipm.problem.lp import LP
 from jaxipm.problem.result import Result
@@ -38,7 +39,7 @@ def solve_sharded(
     # An uneven batch would be padded, and its result gathered on every device. This process's threads need neither.
     if longest % mesh.size and _is_local_cpu(mesh) and placement.home_of(jax.tree.leaves(inputs)) is not None:
         return carry_out(call, inputs)
-    return run_on(mesh, call, inputs)
+    return run_on(mesh, call, owned(inputs))
 
 
 def _is_local_cpu(mesh: Mesh) -> bool:

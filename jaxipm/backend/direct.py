@@ -88,6 +88,7 @@ def carry_out(plan: Plan, inputs: Tree, axes: int, report: Callable[[int], objec
     for k in range(len(plan.passes)):
         if memoryview(output.wanted)[k]:  # The quickest way to read it.
             output = _on_one(plan, k + 1, inputs, output.outcome)
+    output.wanted.block_until_ready()  # Until then, the last pass may read the caller's arrays.
     report(1)
     return output.result
 

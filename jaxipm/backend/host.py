@@ -1,4 +1,4 @@
-"""A batch in NumPy arrays, whose rows go to and come from compiled windows."""
+"""NumPy arrays that compiled programs read: private copies, and a batch whose rows go to and come from windows."""
 
 import math
 from typing import TypeAlias
@@ -20,6 +20,23 @@ def empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     size = math.prod(shape) * dtype.itemsize
     memory = np.empty(size + ALIGNMENT, np.uint8)
     return np.ndarray(shape, dtype, memory, offset=-memory.__array_interface__["data"][0] % ALIGNMENT)
+
+
+def owned(tree: Tree) -> Tree:
+    """`tree` with copies of its NumPy arrays, so that the caller may refill them.
+
+    JAX reads a NumPy array when it likes: after a call has returned, when it compiles, or in a backward pass. It would
+    copy most of them itself then, and need not copy these.
+    """
+
+    def own(leaf: object) -> object:
+        if not isinstance(leaf, np.ndarray) or leaf.dtype.hasobject:
+            return leaf
+        copy = empty(leaf.shape, leaf.dtype)
+        copy[...] = leaf
+        return copy
+
+    return jax.tree.map(own, tree)
 
 
 def index(positions: Positions) -> slice | np.ndarray:

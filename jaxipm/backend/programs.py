@@ -44,5 +44,5 @@ def lifted(function: Callable[[Array], Array], dtype: np.dtype) -> tuple[Program
     """Trace a function of one number: its program, the arrays and tracers it closes over, and its result's shapes."""
     traced, shapes = jax.make_jaxpr(lambda t: function(t), return_shape=True)(jax.ShapeDtypeStruct((), dtype))
     with jax.ensure_compile_time_eval():
-        constants = [each if isinstance(each, jax.Array) else jnp.asarray(each) for each in traced.consts]
+        constants = [each if isinstance(each, jax.Array) else jnp.asarray(np.array(each)) for each in traced.consts]
     return Program(jaxprs.opened(traced), dtype, constants), tuple(constants), shapes

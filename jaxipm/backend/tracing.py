@@ -1,8 +1,8 @@
 """What JAX knows about a value, and its settings. Tested on JAX 0.7.2, 0.10 and 0.12."""
 
+import contextlib
 import importlib
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -10,7 +10,7 @@ import jax.extend.core
 import numpy as np
 
 # Before JAX 0.8 this context manager was experimental.
-enable_x64: Callable[[bool], AbstractContextManager[None]] = importlib.import_module(
+enable_x64: Callable[[bool], contextlib.AbstractContextManager[None]] = importlib.import_module(
     "jax" if hasattr(jax, "enable_x64") else "jax.experimental"
 ).enable_x64
 
@@ -37,6 +37,11 @@ def is_concrete(value: object) -> bool:
     if isinstance(value, jax.Array) and not is_traced(value):
         return value.is_fully_addressable or value.is_fully_replicated
     return isinstance(value, np.ndarray | np.generic)
+
+
+def staying_concrete(tree: object) -> contextlib.AbstractContextManager[None]:
+    """A context in which what is computed from `tree` alone is not traced, even under `jit`, unless `tree` is."""
+    return jax.ensure_compile_time_eval() if in_transformation() and not is_traced(tree) else contextlib.nullcontext()
 
 
 def is_debugging() -> bool:

@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxipm.api.solve import solve
+from jaxipm.backend.host import owned
 from jaxipm.cvxpy import checks
 from jaxipm.cvxpy.affine import Affine
 from jaxipm.cvxpy.reduction import Rows, reduce
@@ -111,7 +112,7 @@ class Layer:
 
 def _flattened(value: object, parameter: _Parameter, dtype: np.dtype) -> AnyArray:
     """The value with its own axes made one. A wrong sign becomes NaN, and so the status INVALID_INPUT."""
-    array = as_real(value, f"the value of {parameter.label}", dtype)
+    array = owned(as_real(value, f"the value of {parameter.label}", dtype))
     batch_axes = array.ndim - len(parameter.shape)
     if batch_axes < 0 or array.shape[batch_axes:] != parameter.shape:
         raise ValueError(

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxipm.backend.host import owned
 from jaxipm.backend.lanes import AnyArray
+from jaxipm.backend.tracing import staying_concrete
 from jaxipm.problem.limits import check_size
 
 
@@ -55,14 +57,16 @@ def as_real(value: Any, name: str, dtype: np.dtype) -> AnyArray:
     if is_sparse(value):
         if len(value.shape) >= 2:
             check_size(value.shape[-2], value.shape[-1], name)
-        value = value.todense()
+        with staying_concrete(value):
+            value = value.todense()
     if np.ma.is_masked(value):
         raise TypeError(f"{name} has masked entries; fill them first")
     array = value if isinstance(value, jax.Array) else _stack(value, name)
     if jnp.issubdtype(array.dtype, jnp.complexfloating):
         raise TypeError(f"{name} must be real, but has dtype {array.dtype}")
     if isinstance(array, jax.Array):
-        return jnp.asarray(array, jax.dtypes.canonicalize_dtype(dtype))
+        with staying_concrete(array):
+            return jnp.asarray(array, jax.dtypes.canonicalize_dtype(dtype))
     if array.dtype.kind in "SUMm" or (array.dtype == object and any(_not_a_number(v) for v in array.flat)):
         raise TypeError(f"{name} must hold numbers only")
     with np.errstate(over="ignore"):
@@ -78,6 +82,6 @@ def _stack(value: Any, name: str) -> AnyArray:
         try:
             return np.asarray(value)
         except jax.errors.TracerArrayConversionError:
-            return jnp.asarray(value)
+            return jnp.asarray(owned(value))
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None

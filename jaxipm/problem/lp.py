@@ -12,9 +12,10 @@ from jaxipm.problem.arrays import MatrixLike, VectorLike, as_real, common_batch,
 from jaxipm.problem.bounds import Bounds, BoundsLike, convert_bounds, split_bounds
 from jaxipm.problem.limits import check_nonzeros, check_size, fits_densely
 from jaxipm.problem.pytrees import pytree
-from jaxipm.problem.sparse import DenseOnDemand, Sparse, as_matrix
+from jaxipm.problem.sparse import DenseOnDemand, Sparse, as_matrix, unshown
 
 _NONNEGATIVE = Bounds(0.0, None)
+_MATRICES = ("A_ub", "A_eq")
 
 
 class Names(NamedTuple):
@@ -36,11 +37,14 @@ class _ShownDense:
         vars(lp)[self.name] = value
 
     def __get__(self, lp: "LP | None", owner: type | None = None) -> Any:
-        value = None if lp is None else vars(lp)[self.name]
-        if isinstance(value, DenseOnDemand) and fits_densely(*value.shape) and not is_traced(value):
-            with jax.ensure_compile_time_eval():
-                value = vars(lp)[self.name] = value.todense()
-        return value.todense() if isinstance(value, DenseOnDemand) and fits_densely(*value.shape) else value
+        value: Any = None if lp is None else vars(lp)[self.name]
+        has_array = isinstance(value, DenseOnDemand) and isinstance(value.values, np.ndarray | jax.Array)
+        if not (has_array and fits_densely(*value.shape)):
+            return value
+        array = value.shown()
+        if not is_traced(array):
+            vars(lp)[self.name] = array
+        return array
 
 
 @pytree
@@ -111,8 +115,25 @@ class LP:
 
     @property
     def _matrices(self) -> tuple[Any, Any]:
-        """`A_ub` and `A_eq` as they are stored."""
-        return vars(self)["A_ub"], vars(self)["A_eq"]
+        """`A_ub` and `A_eq`, in sparse form if they were given so."""
+        return unshown(vars(self)["A_ub"]), unshown(vars(self)["A_eq"])
+
+    @property
+    def _arguments(self) -> tuple[Any, ...]:
+        """The positional arguments that make this LP again."""
+        A_ub, A_eq = self._matrices
+        return self.c, A_ub, self.b_ub, A_eq, self.b_eq, self.bounds, self.offset, self.maximize
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {name: unshown(vars(self)[name]) for name in _MATRICES}
+
+    def _child(self, name: str) -> Any:
+        """JAX sees the attributes, except that matrices stay sparse where a solve could not take them dense."""
+        if name in _MATRICES and _rows(A := vars(self)[name]):
+            rows = sum(_rows(vars(self)[each]) for each in _MATRICES)
+            if not fits_densely(rows, A.shape[-1]):
+                return unshown(A)
+        return getattr(self, name)
 
     def _set(self, **fields: Any) -> None:
         for name, value in fields.items():
@@ -135,7 +156,7 @@ class LP:
         if not getattr(self.c, "shape", ()):
             return f"LP(c={self.c!r}, ...)"
         batch = f", batch {batch_shape(self)}" if batch_shape(self) else ""
-        m_ub, m_eq = map(_rows, self._matrices)
+        m_ub, m_eq = (_rows(vars(self)[name]) for name in _MATRICES)
         return (
             f"LP({'maximise' if self.maximize else 'minimise'}, {self.c.shape[-1]} variables, "
             f"{m_ub} inequalities, {m_eq} equalities{batch})"
@@ -146,7 +167,8 @@ def batch_shape(lp: LP) -> tuple[int, ...]:
     """The leading axes of the data, broadcast together."""
     vectors = {"c": lp.c, "b_ub": lp.b_ub, "b_eq": lp.b_eq, "bounds.lb": lp.bounds.lb, "bounds.ub": lp.bounds.ub}
     shapes = {name: np.shape(vector)[:-1] for name, vector in vectors.items()}
-    for name, A in zip(("A_ub", "A_eq"), lp._matrices, strict=True):
+    for name in _MATRICES:
+        A = vars(lp)[name]
         shapes[name] = np.shape(A.values)[:-1] if isinstance(A, Sparse) else np.shape(A)[:-2]
     return common_batch(shapes | {"offset": np.shape(lp.offset)})
 

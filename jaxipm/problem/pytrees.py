@@ -14,13 +14,15 @@ def pytree(cls: type[T]) -> type[T]:
 
     Its fields are children, except those that an optional method `_static()` returns, by name with the hashable value
     that they are to have. JAX rebuilds pytrees around placeholders, so no constructor runs and nothing is checked. A
-    rebuilt object learns which fields were static if it has a method `_rebuilt(names)`.
+    rebuilt object learns which fields were static if it has a method `_rebuilt(names)`. A method `_child(name)`, if
+    there is one, gives the children in place of the attributes.
     """
     names = [field.name for field in dataclasses.fields(cls)]  # type: ignore[arg-type]
+    child = getattr(cls, "_child", getattr)
 
     def flatten(node: Any) -> tuple[list[object], tuple[tuple[str, Hashable], ...]]:
         static = node._static() if hasattr(node, "_static") else {}
-        return [getattr(node, name) for name in names if name not in static], tuple(static.items())
+        return [child(node, name) for name in names if name not in static], tuple(static.items())
 
     def flatten_with_keys(node: T) -> tuple[list[tuple[jax.tree_util.GetAttrKey, object]], Hashable]:
         children, static = flatten(node)

@@ -1,6 +1,7 @@
 """A matrix, or a batch of them, given by the entries that may be non-zero."""
 
 import dataclasses
+import weakref
 from collections.abc import Hashable, Sequence
 from typing import Any, Self
 
@@ -9,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxipm.backend.tracing import is_traced
+from jaxipm.backend.host import owned
+from jaxipm.backend.tracing import is_traced, staying_concrete
 from jaxipm.linalg.pattern import Pattern
 from jaxipm.problem.arrays import AnyArray, as_real, common_dtype
 from jaxipm.problem.limits import check_size
@@ -51,7 +53,7 @@ class Sparse:
         else:  # Integers stay integers, and so follow the precision of the rest of the problem.
             floats = as_real(values, "values", common_dtype([values]))
             array = values if isinstance(values, np.ndarray | jax.Array) and values.dtype.kind in "iub" else floats
-        vars(self).update(values=_one_each(array, pattern), _pattern=pattern)
+        vars(self).update(values=owned(_one_each(array, pattern)), _pattern=pattern)
 
     @classmethod
     def _on(cls, pattern: Pattern, values: AnyArray) -> Self:
@@ -100,6 +102,27 @@ class Sparse:
 class DenseOnDemand(Sparse):
     """A matrix that an `LP` keeps sparse, but shows as a dense array."""
 
+    def shown(self) -> AnyArray:
+        """The array, from which `unshown` finds the way back."""
+        with staying_concrete(self):
+            array = self.todense()
+        _SHOWN[id(array)] = self._pattern
+        weakref.finalize(array, _SHOWN.pop, id(array))
+        return array
+
+
+# The pattern of each array that is shown, by its identity and while it lives: `dataclasses.replace` hands on no more.
+_SHOWN: dict[int, Pattern] = {}
+
+
+def unshown(A: Any) -> Any:
+    """The sparse form of an array that an `LP` has shown, with what was written into it since. Else `A` as it is."""
+    if (pattern := _SHOWN.get(id(A))) is None:
+        return A
+    written = _nonzero_cells(A) if isinstance(A, np.ndarray) else pattern.cells
+    with staying_concrete(A):
+        return dense_on_demand(_at_cells(A, np.union1d(pattern.cells, written)))
+
 
 def dense_on_demand(matrix: Sparse) -> Sparse:
     """`matrix`, for an `LP` whose attribute is to give a dense array."""
@@ -113,10 +136,18 @@ def dense(A: Any) -> Any:
 
 def nonzeros(A: np.ndarray) -> Sparse:
     """The entries of a matrix `(..., m, n)` that are not zero in some problem."""
+    return _at_cells(A, _nonzero_cells(A))
+
+
+def _nonzero_cells(A: np.ndarray) -> np.ndarray:
+    return np.flatnonzero((A != 0).any(tuple(range(A.ndim - 2))))
+
+
+def _at_cells(A: AnyArray, cells: np.ndarray) -> Sparse:
     m, n = A.shape[-2:]
-    cells = np.flatnonzero((A != 0).any(tuple(range(A.ndim - 2))))
-    rows, columns = np.divmod(cells, n)
-    return Sparse._on(Pattern(rows, columns, (m, n)), A[..., rows, columns])
+    pattern = Pattern(*np.divmod(cells, n), shape=(m, n))
+    rows, columns = pattern.indices
+    return Sparse._on(pattern, A[..., rows, columns])
 
 
 def as_matrix(value: Any, name: str, dtype: np.dtype) -> AnyArray | Sparse:
@@ -127,7 +158,9 @@ def as_matrix(value: Any, name: str, dtype: np.dtype) -> AnyArray | Sparse:
     if is_matrix and hasattr(value, "tocoo"):  # SciPy's.
         entries = value.tocoo()
         return DenseOnDemand(as_real(entries.data, name, dtype), entries.row, entries.col, entries.shape)
-    value = value.to_bcoo() if hasattr(value, "to_bcoo") and not is_traced(value.indices) else value
+    if hasattr(value, "to_bcoo"):  # JAX's BCSR.
+        with staying_concrete((value.indices, value.indptr)):
+            value = value.to_bcoo()
     if is_matrix and getattr(value, "n_sparse", 0) == 2 and not is_traced(value.indices):  # JAX's BCOO.
         rows, columns = np.asarray(value.indices).T
         used = np.flatnonzero((rows < value.shape[0]) & (columns < value.shape[1]))  # The rest is padding.

@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxipm.api import options
+from jaxipm.backend.host import owned
 from jaxipm.methods.default.predictor_corrector import PredictorCorrector
 from jaxipm.problem.arrays import AnyArray, as_real, common_batch, common_dtype
 from jaxipm.problem.limits import MAX_MATRIX_ENTRIES
@@ -93,7 +94,7 @@ def prepare(
     if rows is not None and rows * n * n > MAX_MATRIX_ENTRIES:
         raise ValueError(f"history is too large: {rows:,} steps of order {n}. Give a smaller max_iter")
 
-    images = operator.sample(L, n, own)
+    images = jax.block_until_ready(operator.sample(owned(L), n, own))  # Until then, L may read what it closes over.
     dtype = np.promote_types(own, images.dtype) if jnp.issubdtype(images.dtype, jnp.floating) else own
     matrix = as_real(Q, "Q", dtype)
     pair = _start(start, n, dtype)
@@ -102,4 +103,4 @@ def prepare(
     common_batch({"Q": matrix.shape[:-2], "smoothing": mu.shape} | starts)
     tolerance = as_real(options.tolerance(tol, dtype), "tol", dtype)
     damped = jax.tree.map(lambda value: as_real(value, "method", dtype), damped)
-    return rows, Arguments(images, matrix, pair, mu, tolerance, np.int32(max_iter), damped)
+    return rows, owned(Arguments(images, matrix, pair, mu, tolerance, np.int32(max_iter), damped))
