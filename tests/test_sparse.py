@@ -1,12 +1,14 @@
 """Sparse input and sparse algebra, against HiGHS, NumPy and the dense path."""
 
+import copy
+import dataclasses
 import pickle
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.experimental.sparse import BCOO
+from jax.experimental.sparse import BCOO, BCSR, CSC
 from scipy import optimize, sparse
 
 import jaxipm
@@ -18,6 +20,7 @@ from jaxipm.linalg.pattern import Pattern
 from jaxipm.linalg.sparse import ordering
 from jaxipm.linalg.sparse.analysis import Analysis
 from jaxipm.linalg.sparse.matrix import SparseMatrix
+from jaxipm.problem import limits
 from tests.problems import check_proof, compilations, one, x64_off
 
 
@@ -80,6 +83,151 @@ def test_a_loop_over_patterns_compiles_for_the_first_only():
         kinds.add(analysis_of(c=np.ones(80), A_ub=A, b_ub=np.ones(30)))
     assert len(kinds) == 2
     assert None in kinds
+
+
+def scattered(seed, m=30, n=80):
+    A = sparse.random(m, n, 0.04, rng=np.random.default_rng(seed))
+    return Sparse(A.data, A.row, A.col, A.shape)
+
+
+def analysis_for(A, c=1.0):
+    m, n = A.shape
+    return analysis_of(c=c * np.ones(n), A_ub=A, b_ub=np.ones(m))
+
+
+def analysis_under(transformation, find, argument):
+    """What `find` gives for the argument as the transformation traces it."""
+    found = []
+    transformation(lambda traced: found.append(find(traced)) or traced.sum())(argument)
+    return found[0]
+
+
+HIDING = {
+    "vmap": lambda f: lambda v: jax.vmap(f)(v[None]),
+    "nested": lambda f: lambda v: jax.vmap(jax.vmap(f))(v[None, None]),
+    "vmap of grad": lambda f: lambda v: jax.vmap(jax.grad(f))(v[None]),
+    "jacrev": jax.jacrev,
+    "jacfwd": jax.jacfwd,
+}
+
+
+@pytest.mark.parametrize("name", HIDING)
+def test_traced_values_store_no_zeros_whatever_came_before(name):
+    first = scattered(0)
+    covered = Sparse(first.values[1:], first.rows[1:], first.columns[1:], first.shape)
+    analysis_for(first)
+    for A in (scattered(1), covered):
+        found = analysis_under(
+            HIDING[name], lambda values, A=A: analysis_for(Sparse(values, A.rows, A.columns, A.shape)), A.values
+        )
+        assert found.pattern.size == len(A.rows)
+
+
+@pytest.mark.parametrize("name", HIDING)
+def test_a_transformed_loop_spares_compiling_for_small_shared_matrices_only(name):
+    def kinds(count, *shape):
+        matrices = [scattered(seed, *shape) for seed in range(count)]
+        return {analysis_under(HIDING[name], lambda c, A=A: analysis_for(A, c), np.ones(())) for A in matrices}
+
+    assert len(kinds(100)) == 2
+    assert None not in kinds(2, 100, 400)
+
+
+def test_a_much_wider_pattern_serves_no_large_batch(monkeypatch):
+    monkeypatch.setattr(structure, "MOST_SPARED", 1000)
+    wide = scattered(0)
+    narrow = Sparse(wide.values[:9], wide.rows[:9], wide.columns[:9], wide.shape)
+    assert analysis_for(wide) is analysis_for(narrow)
+    assert analysis_for(narrow, np.ones((20, 1))).pattern.size == 9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("vertex", [False, True])
+def test_a_tied_answer_is_the_same_whatever_came_before(monkeypatch, vertex):
+    A, other = scattered(0).todense(), scattered(1).todense()
+    wider = A + np.eye(*A.shape)
+    upper = np.where(A.any(0), np.inf, 1.0)
+    problem = {"c": -A.sum(0), "A_ub": A, "b_ub": np.ones(30), "bounds": (0, upper)}
+    answers, structures = [], set()
+    for earlier in ({}, {"A_ub": other}, {"A_ub": wider}, {"bounds": (0, upper[::-1])}):
+        monkeypatch.setattr(structure, "_patterns", structure._Patterns())
+        analysis_of(**problem | earlier)
+        entries = prepare(jaxipm.LP(**problem))[1].data.sparse
+        structures.add(entries and entries.structure)
+        answers.append(jaxipm.linprog(**problem, vertex=vertex).x)
+    assert len(structures) == 4
+    np.testing.assert_allclose(answers[1:], [answers[0]] * 3, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "convert", [BCOO.fromdense, BCSR.fromdense, CSC.fromdense, lambda A: jnp.asarray(A, int), jnp.float32]
+)
+def test_a_closed_over_matrix_keeps_its_pattern_under_jit(convert):
+    A = np.ceil(scattered(0).todense())
+    given = convert(A)
+    found = analysis_under(jax.make_jaxpr, lambda c: analysis_for(given, c), np.ones(()))
+    assert found is analysis_for(A) is not None
+
+
+def test_a_bcsr_with_traced_values_keeps_its_pattern():
+    A = BCSR.fromdense(scattered(0).todense())
+
+    def find(values):
+        lp = jaxipm.LP(np.ones(80), BCSR((values, A.indices, A.indptr), shape=A.shape), np.ones(30))
+        return prepare(dataclasses.replace(lp))[0].setup.shape.analysis
+
+    assert analysis_under(jax.make_jaxpr, find, A.data).pattern.size == A.nse
+
+
+HANDLING = {
+    "read": lambda lp: lp,
+    "replace": lambda lp: dataclasses.replace(lp, c=2 * lp.c),
+    "rebuild": lambda lp: jaxipm.LP(lp.c, lp.A_ub, lp.b_ub, lp.A_eq, lp.b_eq),
+    "map": lambda lp: jax.tree.map(lambda leaf: 2 * leaf, lp),
+    "pickle": lambda lp: pickle.loads(pickle.dumps(lp)),
+    "deepcopy": copy.deepcopy,
+}
+
+
+@pytest.mark.parametrize("convert", [sparse.csr_array, BCOO.from_scipy_sparse])
+@pytest.mark.parametrize("name", HANDLING)
+def test_a_matrix_that_has_been_read_keeps_its_pattern(monkeypatch, name, convert):
+    """Each block may be dense, but not both."""
+    monkeypatch.setattr(limits, "MAX_MATRIX_ENTRIES", 3000)
+    A = convert(sparse.coo_array(scattered(0).todense()))
+    lp = jaxipm.LP(np.ones(80), A, np.ones(30), A, np.ones(30))
+    expected = prepare(lp)[0].setup.shape.analysis
+    np.testing.assert_array_equal([lp.A_ub, lp.A_eq], [A.todense()] * 2)
+    handled = HANDLING[name](lp)
+    del lp
+    assert all(isinstance(each, Sparse) for each in handled._matrices)
+    assert prepare(handled)[0].setup.shape.analysis is expected
+    assert len(pickle.dumps(handled)) < A.todense().nbytes
+    jax.make_jaxpr(lambda traced: prepare(traced)[1].data.sparse.values)(handled)
+
+
+def test_what_is_written_into_a_matrix_that_has_been_read_is_solved():
+    lp = jaxipm.LP([1, 1], sparse.eye(2), [1, 1])
+    lp.A_ub[0] = [2, 3]
+    np.testing.assert_array_equal(prepare(lp)[1].data.A_ub, [[2, 3], [0, 1]])
+    assert jax.tree.leaves(lp)[1] is lp.A_ub
+
+
+def test_fill_is_refused_before_it_is_made(monkeypatch):
+    """Each edge of the graph takes about 100 bytes."""
+    m, n, rng = 5000, 3000, np.random.default_rng(0)
+    pattern = Pattern(*np.divmod(np.unique(rng.integers(0, m * n, 20 * m)), n), (m, n))
+    edges, remove = [], ordering._remove
+    monkeypatch.setattr(ordering, "_remove", lambda *a: edges.append(remove(*a)) or edges[-1])
+    assert ordering._eliminate(pattern, m, False, np.ones(m, bool), 2e6) is None
+    assert sum(edges) < 120_000
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_an_order_that_just_meets_its_budget_is_found(seed):
+    A, is_leaf = scattered(seed), np.arange(80) % 5 > 0
+    found = ordering._eliminate(A._pattern, 20, True, is_leaf, np.inf)
+    assert ordering._eliminate(A._pattern, 20, True, is_leaf, found.products).pivots == found.pivots
 
 
 def test_size_limits_go_by_entries_and_fill():
@@ -214,3 +362,13 @@ def test_a_problem_too_large_to_be_dense():
         jaxipm.LP([1], A_eq=Sparse([2], [0], [0], (1, 1)), b_eq=[6]),
     ]
     np.testing.assert_allclose([result.fun for result in jaxipm.solve_many(lps)], [n, 3], rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_many_problems_whose_matrices_have_been_read():
+    """Each block may be dense, but not both."""
+    n = 6000
+    lp = jaxipm.LP(np.ones(n), sparse.eye(n), np.full(n, 2), sparse.eye(n), np.ones(n))
+    assert lp.A_ub[0, 0] == lp.A_eq[0, 0] == 1
+    for lps in ([lp], iter([lp])):
+        assert jaxipm.solve_many(lps)[0].fun == pytest.approx(n)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxipm.backend.host import owned
 from jaxipm.backend.lanes import AnyArray
 from jaxipm.backend.tracing import in_transformation, is_concrete, is_traced
 from jaxipm.linalg.pattern import Pattern
@@ -33,8 +34,10 @@ SHORTEST_STEP = 1500.0
 FEW_BOUNDED = 0.6
 # Compiling takes about as long as this many nanoseconds in each of a solve's steps.
 COMPILING = 5e9 / 15
-# The most entries, in a whole batch, that are made dense to spare compiling for one more pattern.
+# The most entries, in a whole batch, that are stored to spare compiling for one more pattern.
 MOST_SPARED = 20_000_000
+# `vmap` and Jacobians hide their batch. It is taken to be this large, which leaves dense algebra to small matrices.
+HIDDEN_BATCH = 1000
 # Shapes, and patterns of each, that are remembered.
 REMEMBERED = 64
 
@@ -111,16 +114,31 @@ def _entries(parts: list[Sparse], shape: Shape, budget: float, problems: int) ->
     """The blocks as one matrix's values and analysis, if its step costs less than the budget."""
     offsets = (0, shape.m_ub * shape.n)
     cells = np.concatenate([offset + A.rows * shape.n + A.columns for A, offset in zip(parts, offsets, strict=False)])
-    analysis = _patterns.analysis(cells, shape, budget, problems)
+    analysis = _patterns.analysis(cells, shape, budget, _most_problems(parts, problems))
     if analysis is None:
         return None
-    xp = jnp if any(isinstance(A.values, jax.Array) for A in parts) else np
-    batch = np.broadcast_shapes(*(A.values.shape[:-1] for A in parts))
-    values = xp.concatenate([xp.broadcast_to(A.values, (*batch, len(A.rows))) for A in parts], -1)
+    values = _joined([A.values for A in parts])
     if not np.array_equal(cells, analysis.pattern.cells):
         row = Sparse(values, 0 * cells, np.searchsorted(analysis.pattern.cells, cells), (1, analysis.pattern.size))
         return row.todense(), analysis
     return values[..., None, :], analysis
+
+
+def _most_problems(parts: list[Sparse], problems: int) -> float:
+    """The batch to reckon with. Traced values, or their derivatives, may be stored for a hidden batch of any size."""
+    if is_traced(parts):
+        return math.inf
+    return max(problems, 1) * (HIDDEN_BATCH if in_transformation() else 1)
+
+
+def _joined(values: list[AnyArray]) -> AnyArray:
+    """The blocks' values end to end, for the batch that they make together."""
+    if len(values) == 1:
+        return values[0]
+    batch = np.broadcast_shapes(*(each.shape[:-1] for each in values))
+    if any(isinstance(each, jax.Array) for each in values):
+        return jnp.concatenate([jnp.broadcast_to(each, (*batch, each.shape[-1])) for each in owned(values)], -1)
+    return np.concatenate([np.broadcast_to(each, (*batch, each.shape[-1])) for each in values], -1)
 
 
 @functools.lru_cache(maxsize=REMEMBERED)
@@ -134,7 +152,8 @@ class _Patterns:
     """Each pattern compiles a program of its own, which a loop over matrices of one shape cannot afford.
 
     So only a shape's first pattern is taken at once. A later one is served by an earlier one that covers it, or else
-    by dense algebra, until that has cost it as much time as compiling would.
+    by dense algebra, until that has cost it as much time as compiling would. Either stores zeros, so neither serves a
+    batch for which they would take much memory.
     """
 
     def __init__(self) -> None:
@@ -143,11 +162,13 @@ class _Patterns:
         self._structures: dict[Analysis, Structure] = {}
         self._lock = threading.Lock()
 
-    def analysis(self, cells: np.ndarray, shape: Shape, budget: float, problems: int) -> Analysis | None:
+    def analysis(self, cells: np.ndarray, shape: Shape, budget: float, problems: float) -> Analysis | None:
         """The analysis to use for these cells of the matrix, which are counted row by row and may repeat."""
         m = shape.m_ub + shape.m_eq
         distinct = cells if np.all(np.diff(cells) > 0) else np.unique(cells)
         pattern = Pattern(distinct // shape.n, distinct % shape.n, (m, shape.n))
+        if budget == math.inf and _analyse(pattern, shape.m_ub, budget) is None:
+            return None  # A refusal must not depend on what else has been seen.
         with self._lock:
             taken = self._taken.setdefault(shape, collections.deque(maxlen=REMEMBERED))
             if same := [each for each in taken if each.pattern == pattern]:
@@ -155,10 +176,12 @@ class _Patterns:
             if taken and not _compiles_anyway():
                 lost = self._lost[hash(pattern)] = self._lost.pop(hash(pattern), 0) + budget * problems
                 _trim(self._lost, REMEMBERED**2)
-                wider = [each for each in taken if np.isin(distinct, each.pattern.cells).all()]
+                room = MOST_SPARED / problems
+                affordable = [each for each in taken if each.pattern.size <= room]
+                wider = [each for each in affordable if np.isin(distinct, each.pattern.cells).all()]
                 if wider and (wider[0].pattern.size < 2 * pattern.size or lost < COMPILING):
                     return wider[0]
-                if lost < COMPILING and m * shape.n * problems <= MOST_SPARED:
+                if lost < COMPILING and m * shape.n <= room:
                     return None
             found = _analyse(pattern, shape.m_ub, budget)
             if found is not None:
