@@ -7,7 +7,9 @@ import pytest
 from scipy import sparse
 
 import jaxipm
-from jaxipm.backend import host
+from jaxipm.backend import direct, host
+from jaxipm.backend.batch import Pass, Plan
+from jaxipm.backend.strategies import Cost
 
 
 def buffer(values):
@@ -55,14 +57,19 @@ CALLS = {
     "name", [name if name == "vertex" else pytest.param(name, marks=pytest.mark.slow) for name in CALLS]
 )
 def test_an_array_is_not_read_after_the_call(name):
-    c, b = buffer([2, 1, 3]), jnp.ones(1)
+    c, b = buffer([1, 1, 3]), jnp.ones(1)  # A tie takes a vertex to its last pass.
     expected = np.array(CALLS[name](c, b))
     assert np.isfinite(expected).all()
     for _ in range(3):
-        c[:] = [2, 1, 3]
+        c[:] = [1, 1, 3]
         found = CALLS[name](c, slowly(b))
         c[:] = np.nan
         np.testing.assert_array_equal(found, expected)
+
+
+def test_a_plain_call_on_one_problem_waits_for_its_last_pass():
+    last = Pass(lambda c, _: -slowly(c), lambda c: c[..., 0] > 0, tiled=False)
+    assert direct.carry_out(Plan(lambda c: c, Cost(1, 3), False, (last,)), buffer([2, 1, 3]), 0, int).is_ready()
 
 
 def test_an_array_that_jit_closes_over_is_read_by_each_call():
