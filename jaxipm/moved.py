@@ -4,6 +4,7 @@ import importlib
 import sys
 
 MOVED = {
+    "jaxipm.api.options": "jaxipm.driver.options",
     "jaxipm.many": "jaxipm.api.many",
     "jaxipm.methods.any_lp": "jaxipm.methods.papers.any_lp",
     "jaxipm.methods.full_newton": "jaxipm.methods.papers.full_newton",
@@ -13,6 +14,7 @@ MOVED = {
     "jaxipm.methods.predictor_corrector": "jaxipm.methods.default.predictor_corrector",
     "jaxipm.operators": "jaxipm.semidefinite.operators",
     "jaxipm.path": "jaxipm.api.path",
+    "jaxipm.problem.parameters": "jaxipm.kernels.parameters",
     "jaxipm.sharded": "jaxipm.api.sharded",
 }
 

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxipm.api.options import number
 from jaxipm.backend.tracing import is_traced
+from jaxipm.driver.options import number
 from jaxipm.problem.verify import default_tol
 
 # HiGHS has three tolerances where we have one.

@@ -7,12 +7,12 @@ from typing import NamedTuple, Unpack
 import jax
 import numpy as np
 
-from jaxipm.api.options import SharedOptions, flag
 from jaxipm.api.padding import Size, size_of, stack_problems, stack_results, unstack_result
 from jaxipm.api.progress import bar
 from jaxipm.api.solve import solve
 from jaxipm.backend.host import owned
 from jaxipm.backend.tracing import is_traced
+from jaxipm.driver.options import SharedOptions, flag
 from jaxipm.methods.base import Method
 from jaxipm.problem.limits import MAX_MATRIX_ENTRIES
 from jaxipm.problem.lp import LP, batch_shape

@@ -10,18 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxipm.api import options
 from jaxipm.backend.batch import Plan, over_batch, with_axes
 from jaxipm.backend.host import owned
+from jaxipm.driver import options
 from jaxipm.driver.loop import empty_history, iterate
 from jaxipm.driver.stages import cost
+from jaxipm.kernels.parameters import Number, Numbers, positive
 from jaxipm.methods.base import History, Hooks, Shape
 from jaxipm.methods.papers.any_lp import PaperMethod
 from jaxipm.methods.papers.feasibility import Infeasible
 from jaxipm.methods.papers.following import State, known
 from jaxipm.methods.papers.standard import Iterate, StandardForm, norm
 from jaxipm.problem.arrays import AnyArray, as_real, common_batch, common_dtype
-from jaxipm.problem.parameters import Number, Numbers, positive
 from jaxipm.problem.pytrees import tuple_with
 from jaxipm.problem.status import RUNNING, Status
 

@@ -8,14 +8,14 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from jaxipm.api import meshes, options, progress
+from jaxipm.api import meshes, progress
 from jaxipm.api.prepare import Call
 from jaxipm.api.run import exact_and_smooth, minimising, restated, run, with_and_without_smoothing
 from jaxipm.backend import direct, placement
 from jaxipm.backend.batch import Plan
 from jaxipm.backend.host import owned
 from jaxipm.backend.tracing import in_transformation, is_debugging
-from jaxipm.driver import stages
+from jaxipm.driver import options, stages
 from jaxipm.problem.result import Result
 
 # The most kinds of call whose plans are kept, and with them their programs. JAX keeps as many traces.

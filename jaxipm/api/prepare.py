@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxipm.api import options, structure
+from jaxipm.api import structure
 from jaxipm.backend.host import owned
 from jaxipm.backend.tracing import is_traced
+from jaxipm.driver import options
 from jaxipm.driver.stages import Inputs, Setup
 from jaxipm.methods.base import Method, Shape
 from jaxipm.methods.default.predictor_corrector import CAREFUL

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxipm.api import options
 from jaxipm.api.prepare import Call, prepare
 from jaxipm.backend.tracing import has_x64, in_transformation, is_concrete
+from jaxipm.driver import options
 from jaxipm.driver.stages import Inputs
 from jaxipm.problem.lp import LP
 

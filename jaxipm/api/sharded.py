@@ -7,11 +7,11 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxipm.api.meshes import run_on
-from jaxipm.api.options import Options
 from jaxipm.api.plain import carry_out
 from jaxipm.api.prepare import prepare
 from jaxipm.backend import placement
 from jaxipm.backend.host import owned
+from jaxipm.driver.options import Options
 from jaxipm.methods.base import Method
 from jaxipm.problem.lp import LP
 from jaxipm.problem.result import Result

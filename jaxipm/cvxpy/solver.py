@@ -13,9 +13,9 @@ from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
 from scipy.sparse import csr_array
 
-from jaxipm.api import options
 from jaxipm.api.solve import linprog
 from jaxipm.backend.tracing import enable_x64
+from jaxipm.driver import options
 from jaxipm.methods.base import Method
 from jaxipm.problem.arrays import AnyArray
 from jaxipm.problem.bounds import Bounds

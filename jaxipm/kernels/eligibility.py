@@ -8,8 +8,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxipm.kernels.parameters import Scalar, table
 from jaxipm.kernels.published import log_power, trigonometric
-from jaxipm.problem.parameters import Scalar, table
 
 # `tests/test_kernels.py` would show a change in these.
 # Forty points a decade from 0.01 to 100. The two in front show how the function behaves towards 0.

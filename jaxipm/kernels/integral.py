@@ -10,7 +10,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
-from jaxipm.problem.parameters import Function, Number, Scalar, as_float, hoisted
+from jaxipm.kernels.parameters import Function, Number, Scalar, as_float, hoisted
 
 # Gauss-Legendre points in log(u). This many give 12 digits for the trigonometric kernel on [0.05, 100], as
 # `test_values_slopes_and_eligibility` shows.

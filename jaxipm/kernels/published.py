@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxipm.kernels.integral import integrated
-from jaxipm.problem.parameters import Function, as_float, checked, closed
+from jaxipm.kernels.parameters import Function, as_float, checked, closed
 
 
 def _tan_h(t: Array) -> Array:

@@ -9,19 +9,8 @@ from jax import Array
 
 from jaxipm.linalg.sparse.analysis import Analysis
 from jaxipm.problem.form import Point, Problem
+from jaxipm.problem.result import History as History  # Pickles name it here.
 from jaxipm.problem.status import RAY, RUNNING
-
-
-class History(NamedTuple):
-    """The state after each Newton step, on an axis behind the batch axes. Steps that were not taken hold NaN."""
-
-    x: Array
-    mu: Array
-    gap: Array
-    primal_residual: Array
-    dual_residual: Array
-    step: Array
-    proximity: Array
 
 
 class Hooks(NamedTuple):

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from jaxipm.kernels.parameters import Function, table
 from jaxipm.plot.inputs import Outcome, Several, axes, labelled, legend, outcomes, pyplot, recorded
-from jaxipm.problem.parameters import Function, table
 from jaxipm.problem.status import Status
 
 if TYPE_CHECKING:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple, Self, SupportsIndex, overload
+from typing import Any, NamedTuple, Self, SupportsIndex, overload
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +17,6 @@ from jaxipm.problem.pytrees import pytree
 from jaxipm.problem.status import CENTRE, VERTEX, Status
 from jaxipm.problem.verify import Answer
 
-if TYPE_CHECKING:
-    from jaxipm.methods.base import History
-
 _KEYS = (
     *("x", "fun", "status", "success", "message", "nit", "slack", "con"),
     *("ineqlin", "eqlin", "lower", "upper", "certificate", "history"),
@@ -33,6 +30,18 @@ def _item(fields: "Constraints | Certificate", key: str | SupportsIndex | slice)
     if key not in fields:
         raise KeyError(key)
     return getattr(fields, key)
+
+
+class History(NamedTuple):
+    """The state after each Newton step, on an axis behind the batch axes. Steps that were not taken hold NaN."""
+
+    x: Array
+    mu: Array
+    gap: Array
+    primal_residual: Array
+    dual_residual: Array
+    step: Array
+    proximity: Array
 
 
 class Constraints(NamedTuple):
@@ -98,7 +107,7 @@ class Result:
     lower: Constraints
     upper: Constraints
     certificate: Certificate
-    history: "History | None"
+    history: History | None
     _no_centre: Array  # Whether the problem has an optimum, but no central point was found.
     _conflict: Array  # The tolerance below which the constraints of an unsolved problem conflict, or 0.
     _no_vertex: Array  # Whether the problem has an optimum, but no vertex passed the checks.

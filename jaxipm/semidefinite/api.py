@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxipm.backend.batch import with_axes
-from jaxipm.problem.parameters import Numbers
+from jaxipm.kernels.parameters import Numbers
 from jaxipm.problem.status import Status
 from jaxipm.semidefinite import damped, operator, stages
 from jaxipm.semidefinite.derivatives import attach

@@ -17,9 +17,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxipm.kernels.parameters import checked
 from jaxipm.methods.base import Hooks
 from jaxipm.methods.papers.following import bound_arguments, updates
-from jaxipm.problem.parameters import checked
 from jaxipm.problem.pytrees import pytree, words_and_functions
 from jaxipm.problem.status import RUNNING, Status
 from jaxipm.semidefinite.problem import Answer, Cause, Problem, judged, rounding

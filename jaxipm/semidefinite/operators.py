@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxipm.kernels.parameters import Numbers
 from jaxipm.linalg.matrix import dot
 from jaxipm.problem.arrays import AnyArray, as_real, common_dtype
-from jaxipm.problem.parameters import Numbers
 
 __all__ = ["lyapunov", "stein"]
 

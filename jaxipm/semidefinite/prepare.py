@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxipm.api import options
 from jaxipm.backend.host import owned
+from jaxipm.driver import options
+from jaxipm.kernels.parameters import Numbers
 from jaxipm.methods.default.predictor_corrector import PredictorCorrector
 from jaxipm.problem.arrays import AnyArray, as_real, common_batch, common_dtype
 from jaxipm.problem.limits import MAX_MATRIX_ENTRIES
-from jaxipm.problem.parameters import Numbers
 from jaxipm.semidefinite import operator
 from jaxipm.semidefinite.damped import DampedNesterovTodd
 from jaxipm.semidefinite.stages import ATTEMPTS, RUN_STEPS

@@ -12,11 +12,11 @@ from typing import ClassVar, TypeAlias
 import jax.numpy as jnp
 from jax import Array
 
+from jaxipm.kernels.parameters import Number, checked, positive
 from jaxipm.linalg.constants import epsilon
 from jaxipm.methods.papers import following
 from jaxipm.methods.papers.following import ROUNDING, Follower, State
 from jaxipm.methods.papers.standard import Aim, Form, Iterate
-from jaxipm.problem.parameters import Number, checked, positive
 from jaxipm.problem.status import Status
 
 Theta: TypeAlias = Number | str | None

@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxipm.backend.tracing import is_traced
+from jaxipm.kernels.parameters import Number, checked, positive
 from jaxipm.methods.papers.standard import Form, Iterate
-from jaxipm.problem.parameters import Number, checked, positive
 from jaxipm.problem.pytrees import words_and_functions
 from jaxipm.problem.status import RUNNING, Status
 

@@ -11,11 +11,11 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from jaxipm.kernels.parameters import Number, positive
 from jaxipm.methods.papers import following
 from jaxipm.methods.papers.any_lp import PaperMethod
 from jaxipm.methods.papers.following import ROUNDING, Row, State, Walk
 from jaxipm.methods.papers.standard import Aim, Form, Iterate, norm
-from jaxipm.problem.parameters import Number, positive
 from jaxipm.problem.pytrees import pytree
 
 # Theorem 3.1 has theta = 1/sqrt(n + 1) and this tau, for every n.

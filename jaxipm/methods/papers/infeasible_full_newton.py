@@ -12,12 +12,12 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from jaxipm.kernels.parameters import Number
 from jaxipm.methods.papers import feasibility, following
 from jaxipm.methods.papers.any_lp import PaperMethod
 from jaxipm.methods.papers.feasibility import Infeasible, Theta
 from jaxipm.methods.papers.following import Row, State, Walk
 from jaxipm.methods.papers.standard import Aim, Form, Iterate, norm
-from jaxipm.problem.parameters import Number
 from jaxipm.problem.pytrees import pytree
 
 TAU = 1 / 8

@@ -15,12 +15,12 @@ from jax import Array, lax
 
 from jaxipm.kernels import check, trigonometric
 from jaxipm.kernels.eligibility import GRID, require_kernel
+from jaxipm.kernels.parameters import Function, Number, Scalar, derivative, hoisted, is_closed, positive
 from jaxipm.methods.papers import following
 from jaxipm.methods.papers.any_lp import PaperMethod
 from jaxipm.methods.papers.following import Row, State, Walk
 from jaxipm.methods.papers.standard import Aim, Form, Iterate
 from jaxipm.methods.papers.step_rules import RULES, Barrier, Ray, default_step, slope
-from jaxipm.problem.parameters import Function, Number, Scalar, derivative, hoisted, is_closed, positive
 from jaxipm.problem.pytrees import pytree
 from jaxipm.problem.status import RUNNING, Status
 

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxipm.kernels.parameters import Number, Scalar, derivative, hoisted, table
 from jaxipm.methods.papers import feasibility, following
 from jaxipm.methods.papers.any_lp import PaperMethod
 from jaxipm.methods.papers.feasibility import Infeasible, Theta
 from jaxipm.methods.papers.following import Row, State, Walk
 from jaxipm.methods.papers.standard import Aim, Form, Iterate, norm
-from jaxipm.problem.parameters import Number, Scalar, derivative, hoisted, table
 from jaxipm.problem.pytrees import pytree
 
 # Proved for delta after every update, if xi is large enough. An adaptive theta aims below it by more than rounding.

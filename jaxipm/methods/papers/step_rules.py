@@ -11,10 +11,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxipm.kernels.parameters import Scalar, derivative
 from jaxipm.linalg.constants import epsilon, huge
 from jaxipm.methods.papers.following import bisect
 from jaxipm.methods.papers.standard import Form, Iterate, norm
-from jaxipm.problem.parameters import Scalar, derivative
 
 # The share of the way to the boundary that the rule "boundary" goes at most, as in `benchmarks/kernel_experiment.py`.
 REACH = 0.95
