@@ -68,8 +68,10 @@ def test_an_array_is_not_read_after_the_call(name):
 
 
 def test_a_plain_call_on_one_problem_waits_for_its_last_pass():
+    """XLA would run a program on only a few numbers at once, in the caller's thread."""
+    c = buffer(np.ones(5000))
     last = Pass(lambda c, _: -slowly(c), lambda c: c[..., 0] > 0, tiled=False)
-    assert direct.carry_out(Plan(lambda c: c, Cost(1, 3), False, (last,)), buffer([2, 1, 3]), 0, int).is_ready()
+    assert direct.carry_out(Plan(lambda c: c, Cost(1, 3), False, (last,)), c, 0, int).is_ready()
 
 
 def test_an_array_that_jit_closes_over_is_read_by_each_call():
