@@ -91,9 +91,9 @@ def take(array: Array, index: AnyArray) -> Array:
     return lax.gather(array, index[:, None], numbers, (1, *array.shape[1:]), mode="promise_in_bounds")
 
 
-def constant(values: np.ndarray, like: Array) -> Array:
-    """A vector that is the same for every problem, in the precision of the vector `like` and with one lane."""
-    return jnp.asarray(values.astype(like.dtype).reshape(-1, *[1] * (like.ndim - 1)))
+def constant(values: np.ndarray, like: Array, core: int = 1) -> Array:
+    """Values that all problems share, in the precision of `like`, which has `core` axes before its lanes."""
+    return jnp.asarray(values.astype(like.dtype).reshape(values.shape + (1,) * (like.ndim - core)))
 
 
 def terms(array: Array, axis: int) -> Iterable[Array]:

@@ -4,8 +4,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jaxipm.backend.lanes import take
 from jaxipm.linalg.matrix import Solve, dot
-from jaxipm.semidefinite.symmetric import congruent, coordinates, identity, smat, svec, take
+from jaxipm.semidefinite.symmetric import congruent, coordinates, identity, smat, svec
 
 
 def cholesky(A: Array) -> Array:

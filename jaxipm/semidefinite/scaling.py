@@ -18,17 +18,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxipm.backend.lanes import total
 from jaxipm.semidefinite import dense, tiles
-from jaxipm.semidefinite.symmetric import (
-    congruent,
-    on_both,
-    product,
-    smat,
-    svec,
-    symmetric,
-    total,
-    transposed,
-)
+from jaxipm.semidefinite.symmetric import congruent, on_both, product, smat, svec, symmetric, transposed
 
 
 class Pair(NamedTuple):

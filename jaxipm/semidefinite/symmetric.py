@@ -2,16 +2,15 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxipm.backend.fusion import apart
-from jaxipm.backend.lanes import CHUNK, add, block, loop, terms
+from jaxipm.backend.lanes import CHUNK, add, block, constant, loop, take, terms, total
 from jaxipm.linalg.matrix import dot
 
 # `lowest` raises a matrix to the power 2**SQUARINGS, which leaves an error of about a thousandth of its norm.
@@ -29,20 +28,9 @@ def coordinates(n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return rows, columns, np.where(rows == columns, 1, math.sqrt(2))
 
 
-def constant(values: ArrayLike | Sequence[float], like: Array, core: int) -> Array:
-    """`values` in the precision of `like`, with an axis of size 1 for each that `like` has after its first `core`."""
-    array = jnp.asarray(values, like.dtype)
-    return array.reshape(array.shape + (1,) * (like.ndim - core))
-
-
 def identity(like: Array) -> Array:
     """The identity matrix, ready to broadcast against `like`."""
-    return constant(jnp.eye(len(like)), like, 2)
-
-
-def take(array: Array, index: ArrayLike) -> Array:
-    """The rows of `array` at these positions."""
-    return jnp.asarray(array).at[jnp.asarray(index, np.uint32)].get(mode="promise_in_bounds")
+    return constant(np.eye(len(like)), like, 2)
 
 
 def svec(A: Array) -> Array:
@@ -62,7 +50,7 @@ def smat(v: Array) -> Array:
     rows, columns, weights = coordinates(n)
     position = np.zeros((n, n), int)
     position[rows, columns] = position[columns, rows] = np.arange(len(v))
-    return take(v * constant(1 / weights, v, 1), position.ravel()).reshape(n, n, *v.shape[1:])
+    return take(v * constant(1 / weights, v), position.ravel()).reshape(n, n, *v.shape[1:])
 
 
 def transposed(A: Array) -> Array:
@@ -108,14 +96,6 @@ def product(A: Array, B: Array) -> Array:
 def congruent(A: Array, R: Array) -> Array:
     """R' A R."""
     return product(transposed(R), product(A, R))
-
-
-@jax.jit
-def total(v: Array) -> Array:
-    """The sum of a vector's entries."""
-    if v.ndim == 1:
-        return v.sum()
-    return loop(0, len(v), lambda k, result: result + block(v, [k], [1])[0], jnp.zeros(v.shape[1:], v.dtype))
 
 
 def entry_sum(A: Array) -> Array:

@@ -7,11 +7,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxipm.backend.fusion import apart
-from jaxipm.backend.lanes import add, block, loop, padded, terms, with_block
+from jaxipm.backend.lanes import add, block, constant, loop, padded, take, terms, total, with_block
 from jaxipm.linalg.constants import epsilon
 from jaxipm.linalg.matrix import Solve
 from jaxipm.semidefinite.symmetric import (
-    constant,
     coordinates,
     diagonal,
     divisor,
@@ -20,8 +19,6 @@ from jaxipm.semidefinite.symmetric import (
     small_product,
     smat,
     svec,
-    take,
-    total,
     transposed,
 )
 
@@ -174,7 +171,7 @@ def singular(B: Array) -> tuple[Array, Array]:
         T, skew_so_far = state
         T = _next_round(T)
         cosine, sine, skew = _rotation(T)
-        sine = sine[None] * constant([-1, 1], T[:, :, 0], 1)
+        sine = sine[None] * constant(np.array([-1, 1]), T[:, :, 0])
         return cosine[None, :, None] * T + sine[:, :, None] * T[::-1], skew_so_far + skew
 
     def sweep(state: Sweeps) -> Sweeps:
