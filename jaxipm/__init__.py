@@ -7,7 +7,7 @@ from jaxipm import moved as _moved
 from jaxipm.api.many import solve_many
 from jaxipm.api.path import follow_path
 from jaxipm.api.sharded import solve_sharded
-from jaxipm.api.solve import linprog, solve
+from jaxipm.api.solve import linprog, quadprog, solve
 from jaxipm.methods.default.predictor_corrector import PredictorCorrector
 from jaxipm.methods.papers.full_newton import FullNewton
 from jaxipm.methods.papers.infeasible_full_newton import InfeasibleFullNewton
@@ -16,6 +16,7 @@ from jaxipm.methods.papers.one_step_infeasible import OneStepInfeasible
 from jaxipm.mps import read_lp, read_mps
 from jaxipm.problem.bounds import Bounds
 from jaxipm.problem.lp import LP
+from jaxipm.problem.qp import QP
 from jaxipm.problem.result import Result
 from jaxipm.problem.sparse import Sparse
 from jaxipm.problem.status import Status
@@ -25,6 +26,7 @@ from jaxipm.semidefinite.damped import DampedNesterovTodd
 
 __all__ = [
     "LP",
+    "QP",
     "Bounds",
     "DampedNesterovTodd",
     "FullNewton",
@@ -39,6 +41,7 @@ __all__ = [
     "kernels",
     "linprog",
     "operators",
+    "quadprog",
     "read_lp",
     "read_mps",
     "solve",

@@ -26,7 +26,7 @@ from tests.problems import check_proof, compilations, one, x64_off
 
 @pytest.fixture(autouse=True)
 def no_pattern_seen(monkeypatch):
-    monkeypatch.setattr(structure, "_patterns", structure._Patterns())
+    monkeypatch.setattr(structure, "_patterns", structure.Patterns())
 
 
 def analysis_of(**problem):
@@ -150,7 +150,7 @@ def test_a_tied_answer_is_the_same_whatever_came_before(monkeypatch, vertex):
     problem = {"c": -A.sum(0), "A_ub": A, "b_ub": np.ones(30), "bounds": (0, upper)}
     answers, structures = [], set()
     for earlier in ({}, {"A_ub": other}, {"A_ub": wider}, {"bounds": (0, upper[::-1])}):
-        monkeypatch.setattr(structure, "_patterns", structure._Patterns())
+        monkeypatch.setattr(structure, "_patterns", structure.Patterns())
         analysis_of(**problem | earlier)
         entries = prepare(jaxipm.LP(**problem))[1].data.sparse
         structures.add(entries and entries.structure)
@@ -200,7 +200,7 @@ def test_a_matrix_that_has_been_read_keeps_its_pattern(monkeypatch, name, conver
     np.testing.assert_array_equal([lp.A_ub, lp.A_eq], [A.todense()] * 2)
     handled = HANDLING[name](lp)
     del lp
-    assert all(isinstance(each, Sparse) for each in handled._matrices)
+    assert all(isinstance(each, Sparse) for each in handled._matrices.values())
     assert prepare(handled)[0].setup.shape.analysis is expected
     assert len(pickle.dumps(handled)) < A.todense().nbytes
     jax.make_jaxpr(lambda traced: prepare(traced)[1].data.sparse.values)(handled)

@@ -1,4 +1,4 @@
-"""`solve_many`: LPs of mixed sizes, padded into a few shapes."""
+"""`solve_many`: problems of mixed sizes, padded into a few shapes."""
 
 import itertools
 from collections.abc import Iterable, Iterator, Sized
@@ -15,7 +15,9 @@ from jaxipm.backend.tracing import is_traced
 from jaxipm.driver.options import SharedOptions, flag
 from jaxipm.methods.base import Method
 from jaxipm.problem.limits import MAX_MATRIX_ENTRIES
-from jaxipm.problem.lp import LP, batch_shape
+from jaxipm.problem.lp import LP
+from jaxipm.problem.program import batch_shape
+from jaxipm.problem.qp import QP
 from jaxipm.problem.result import Result
 from jaxipm.problem.sparse import Sparse
 
@@ -39,19 +41,19 @@ class Kind(NamedTuple):
 
 
 class Item(NamedTuple):
-    lp: LP
+    lp: LP | QP
     start: Result | None
 
 
 def solve_many(
-    lps: Iterable[LP],
+    lps: Iterable[LP | QP],
     method: Method | str | None = None,
     *,
     progress: bool = False,
     start: Iterable[Result] | None = None,
     **options: Unpack[SharedOptions],
 ) -> list[Result]:
-    """Solve LPs of any sizes, and return their results in order, each at its own size.
+    """Solve LPs and QPs of any sizes, and return their results in order, each at its own size.
 
     The iterable is read in bounded chunks. Problems are padded into a few shapes, so that there is little to compile,
     and the results hold NumPy arrays. `progress=True` shows a bar, and needs tqdm. `start` has one result per problem.
@@ -62,7 +64,7 @@ def solve_many(
     [[2.0], [0.0, 4.0]]
     """
     if not isinstance(lps, Iterable):
-        raise TypeError(f"lps must be an iterable of jaxipm.LP, got {type(lps).__name__}")
+        raise TypeError(f"lps must be an iterable of jaxipm.LP or QP, got {type(lps).__name__}")
     if np.ndim(options.get("smoothing", 0)):
         raise ValueError("smoothing must be one number in solve_many")
     results: list[Result] = []
@@ -78,16 +80,16 @@ def solve_many(
     return results
 
 
-def _items(lps: Iterable[LP], starts: Iterable[Result] | None) -> Iterator[Item]:
+def _items(lps: Iterable[LP | QP], starts: Iterable[Result] | None) -> Iterator[Item]:
     following = None if starts is None else iter(starts)
     for k, lp in enumerate(lps):
-        if not isinstance(lp, LP):
-            raise TypeError(f"lps must hold jaxipm.LP objects, but item {k} is a {type(lp).__name__}")
+        if not isinstance(lp, LP | QP):
+            raise TypeError(f"lps must hold jaxipm.LP or QP objects, but item {k} is a {type(lp).__name__}")
         start = None if following is None else next(following, None)
         if following is not None and not (isinstance(start, Result) and start.x.shape[-1:] == lp.c.shape[-1:]):
             raise ValueError(f"start must hold a result of the same size for each problem, but has none for item {k}")
         # An iterator may refill the same arrays for its next item.
-        kept = lp if isinstance(lps, list | tuple) else LP(*owned(lp._arguments))
+        kept = lp if isinstance(lps, list | tuple) else type(lp)(**owned(lp._arguments))
         yield Item(kept, start if isinstance(starts, list | tuple) else owned(start))
 
 
@@ -104,13 +106,13 @@ def _chunks(items: Iterator[Item]) -> Iterator[list[Item]]:
 
 
 def _work(size: Size) -> int:
-    m = size.m_ub + size.m_eq + 1
+    m = size.m_ub + size.m_eq + size.m_P + 1
     return m * size.n * min(m, size.n)
 
 
 def _suits(shape: Size, size: Size) -> bool:
     fits = all(have >= need for have, need in zip(shape, size, strict=True)) and shape.entries <= MAX_MATRIX_ENTRIES
-    return fits and _work(shape) <= MOST_WASTE * (_work(size) + WORK_FLOOR)
+    return fits and bool(shape.m_P) == bool(size.m_P) and _work(shape) <= MOST_WASTE * (_work(size) + WORK_FLOOR)
 
 
 def _rounded(size: Size) -> Size:
@@ -127,14 +129,14 @@ def _assign(sizes: set[Size], shapes: list[Size]) -> dict[Size, Size]:
         shape = _rounded(waiting[0])
         for size in waiting[1:]:
             grown = _rounded(Size(*map(max, shape, size)))
-            shape = grown if _suits(grown, size) else shape
+            shape = grown if _suits(grown, size) and _suits(grown, waiting[0]) else shape
         shapes.append(shape)
         waiting = [size for size in waiting if not _suits(shape, size)]
     return {size: min((shape for shape in shapes if _suits(shape, size)), key=_work) for size in sizes}
 
 
-def _is_large_and_sparse(lp: LP) -> bool:
-    return any(isinstance(A, Sparse) for A in lp._matrices) and _work(size_of(lp)) > PADDED_WORK
+def _is_large_and_sparse(lp: LP | QP) -> bool:
+    return any(isinstance(A, Sparse) for A in lp._matrices.values()) and _work(size_of(lp)) > PADDED_WORK
 
 
 def _solve_chunk(

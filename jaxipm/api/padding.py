@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxipm.problem.bounds import Bounds
 from jaxipm.problem.lp import LP
+from jaxipm.problem.qp import QP
 from jaxipm.problem.result import Certificate, Constraints, Result
 from jaxipm.problem.sparse import dense
 
@@ -19,14 +20,16 @@ class Size(NamedTuple):
     n: int
     m_ub: int
     m_eq: int
+    m_P: int  # The rows of P: n for a QP, and 0 for an LP.
 
     @property
     def entries(self) -> int:
-        return self.n * max(self.m_ub + self.m_eq, 1)
+        return self.n * max(self.m_ub + self.m_eq + self.m_P, 1)
 
 
-def size_of(lp: LP) -> Size:
-    return Size(lp.c.shape[-1], *(0 if b is None else b.shape[-1] for b in (lp.b_ub, lp.b_eq)))
+def size_of(lp: LP | QP) -> Size:
+    n, m_ub, m_eq = (0 if v is None else v.shape[-1] for v in (lp.c, lp.b_ub, lp.b_eq))
+    return Size(n, m_ub, m_eq, n if isinstance(lp, QP) else 0)
 
 
 def _stack(arrays: Sequence[Any], shape: tuple[int, ...], dtype: Any, fill: float = 0) -> np.ndarray:
@@ -37,9 +40,9 @@ def _stack(arrays: Sequence[Any], shape: tuple[int, ...], dtype: Any, fill: floa
     return stacked
 
 
-def stack_problems(lps: Sequence[LP], size: Size) -> LP:
-    """One batch from problems of one dtype and sense."""
-    (n, m_ub, m_eq), dtype = size, lps[0].c.dtype
+def stack_problems(lps: Sequence[LP | QP], size: Size) -> LP | QP:
+    """One batch from problems of one class, dtype and sense."""
+    (n, m_ub, m_eq, m_P), dtype = size, lps[0].c.dtype
 
     def field(name: str, *shape: int, fill: float = 0) -> np.ndarray:
         return _stack([dense(vars(lp)[name]) for lp in lps], shape, dtype, fill)
@@ -50,14 +53,13 @@ def stack_problems(lps: Sequence[LP], size: Size) -> LP:
         return _stack(own, (n,), dtype)
 
     ub, eq = (field("A_ub", m_ub, n), field("b_ub", m_ub, fill=np.inf)), (field("A_eq", m_eq, n), field("b_eq", m_eq))
-    return LP(
-        field("c", n), *ub, *eq, Bounds(side("lb", -np.inf), side("ub", np.inf)), field("offset"), lps[0].maximize
-    )
+    linear = field("c", n), *ub, *eq, Bounds(side("lb", -np.inf), side("ub", np.inf)), field("offset"), lps[0].maximize
+    return QP(field("P", n, n), *linear) if m_P else LP(*linear)
 
 
 def _lengths(result: Result, size: Size) -> Result:
     """For each field of a result, the length of its last axis; -1 for those that do not depend on the size."""
-    n, m_ub, m_eq = size
+    n, m_ub, m_eq, _ = size
     lengths = jax.tree.map(lambda _: -1, result)
     kinds = {"ineqlin": m_ub, "eqlin": m_eq, "lower": n, "upper": n}
     return lengths._with(
@@ -70,7 +72,7 @@ def _lengths(result: Result, size: Size) -> Result:
 
 def stack_results(results: Sequence[Result], size: Size) -> Result:
     """One batch from results, without their histories."""
-    results = [result._with(history=None) for result in results]
+    results = [result._with(history=None, _not_convex=None) for result in results]
 
     def stack(length: int, *leaves: Any) -> np.ndarray:
         return _stack(leaves, () if length < 0 else (length,), leaves[0].dtype)

@@ -17,12 +17,14 @@ from jaxipm.methods.base import Method, Shape
 from jaxipm.methods.default.predictor_corrector import CAREFUL
 from jaxipm.methods.default.vertex import STAGE as VERTEX_STAGE
 from jaxipm.problem.arrays import common_batch
-from jaxipm.problem.form import Data, Point
-from jaxipm.problem.lp import LP, batch_shape
+from jaxipm.problem.form import Data, Point, Quadratic
+from jaxipm.problem.lp import LP
+from jaxipm.problem.program import batch_shape
+from jaxipm.problem.qp import QP
 from jaxipm.problem.result import Result
 from jaxipm.problem.status import CENTRE
 
-_CORE_AXES: Any = Data._make((1, 2, 1, 2, 1, 1, 1, 2, 0))
+_CORE_AXES: Any = Data._make((1, 2, 1, 2, 1, 1, 1, 2, Quadratic._make((2, 1, 2))))
 
 
 class Call(NamedTuple):
@@ -36,7 +38,7 @@ class Call(NamedTuple):
 
 
 def prepare(
-    lp: LP,
+    lp: LP | QP,
     method: Method | str | None = None,
     *,
     tol: ArrayLike | None = None,
@@ -48,18 +50,20 @@ def prepare(
     history: bool = False,
 ) -> tuple[Call, Inputs]:
     """The arguments of `solve`, with every array in the solve's precision and given all of the batch's axes."""
-    if not isinstance(lp, LP):
-        raise TypeError(f"lp must be a jaxipm.LP, got {type(lp).__name__}; linprog takes the arrays themselves")
-    lp = LP(*lp._arguments)  # JAX rebuilds LPs unchecked.
+    if not isinstance(lp, LP | QP):
+        raise TypeError(f"lp must be a jaxipm.LP or QP, got {type(lp).__name__}; linprog takes the arrays themselves")
+    lp = type(lp)(**lp._arguments)  # JAX rebuilds them unchecked.
     dtype = jax.dtypes.canonicalize_dtype(lp.c.dtype)
     nonnegative = isinstance(lp.bounds.lb, float)
     m_ub, m_eq = (0 if b is None else b.shape[-1] for b in (lp.b_ub, lp.b_eq))
-    A_ub, A_eq = lp._matrices
-    A_ub, b_ub = (A_ub, lp.b_ub) if m_ub else (None, None)
-    A_eq, b_eq = (A_eq, lp.b_eq) if m_eq else (None, None)
+    matrices = lp._matrices
+    A_ub, b_ub = (matrices["A_ub"], lp.b_ub) if m_ub else (None, None)
+    A_eq, b_eq = (matrices["A_eq"], lp.b_eq) if m_eq else (None, None)
     shape = Shape(m_ub, m_eq, lp.c.shape[-1], (lp.bounds.lb is not None) + (lp.bounds.ub is not None), dtype)
 
     method = options.method_of(method).prepared(dtype)
+    if isinstance(lp, QP):
+        _check_quadratic(method, options.flag(vertex, "vertex"))
     limit = options.iteration_limit(max_iter, method.default_max_iter(shape))
     mu = options.number(smoothing, "smoothing", zero_allowed=True)
     traced = is_traced(mu)
@@ -81,8 +85,7 @@ def prepare(
     start_batch = () if point is None else point.x.shape[:-1]
     batch = common_batch({"the problem": batch_shape(lp), "smoothing": np.shape(mu), "start": start_batch})
     data = Data(lp.c, A_ub, b_ub, A_eq, b_eq, None if nonnegative else lp.bounds.lb, lp.bounds.ub)
-    data = structure.choose(data, shape, math.prod(batch) if stages[0].tiled else 0)
-    shape = shape._replace(analysis=None if data.sparse is None else data.sparse.analysis)
+    data, shape = structure.choose(data, matrices.get("P"), shape, math.prod(batch) if stages[0].tiled else 0)
     setup = Setup(shape, nonnegative, stages, limit if options.flag(history, "history") else None)
 
     def fit(value: Any, core: int, dtype: Any = dtype) -> Any:
@@ -93,8 +96,9 @@ def prepare(
         missing = len(batch) + core - value.ndim
         return value.reshape((1,) * missing + value.shape) if missing else value
 
+    core_axes = _CORE_AXES._replace(P=None) if data.P is None else _CORE_AXES
     inputs = Inputs(
-        data=jax.tree.map(lambda core, a: jax.tree.map(lambda leaf: fit(leaf, core), a), _CORE_AXES, data),
+        data=jax.tree.map(lambda core, a: jax.tree.map(lambda leaf: fit(leaf, core), a), core_axes, data),
         offset=fit(lp.offset, 0),
         method=jax.tree.map(lambda leaf: fit(leaf, np.ndim(leaf), _own_dtype(leaf, dtype)), method),
         tol=fit(options.tolerance(tol, dtype), 0),
@@ -103,6 +107,13 @@ def prepare(
         start=jax.tree.map(lambda v: fit(v, 1), point),
     )
     return Call(setup, batch, lp.maximize, straight_through, may_be_exact), inputs
+
+
+def _check_quadratic(method: Method, vertex: bool) -> None:
+    if not method.takes_quadratics:
+        raise ValueError(f"{type(method).__name__} solves LPs only: leave out method= for a quadratic objective")
+    if vertex:
+        raise ValueError("vertex=True is for LPs only: the solution of a QP need not be a vertex")
 
 
 def _own_dtype(leaf: Any, dtype: np.dtype) -> np.dtype:

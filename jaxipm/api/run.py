@@ -1,6 +1,7 @@
 """A prepared call as one traced program: solve the batch, and attach the derivatives."""
 
 import functools
+import operator
 
 import jax
 import jax.numpy as jnp
@@ -34,7 +35,10 @@ def run(call: Call, inputs: stages.Inputs) -> Result:
 
 def minimising(maximize: bool, inputs: stages.Inputs) -> stages.Inputs:
     """The inputs as a minimisation."""
-    return inputs._replace(data=inputs.data._replace(c=-inputs.data.c)) if maximize else inputs
+    if not maximize:
+        return inputs
+    c, P = jax.tree.map(operator.neg, (inputs.data.c, inputs.data.P))
+    return inputs._replace(data=inputs.data._replace(c=c, P=P))
 
 
 def restated(maximize: bool, offset: Array, result: Result) -> Result:

@@ -14,11 +14,12 @@ from jaxipm.backend.host import owned
 from jaxipm.driver.options import Options
 from jaxipm.methods.base import Method
 from jaxipm.problem.lp import LP
+from jaxipm.problem.qp import QP
 from jaxipm.problem.result import Result
 
 
 def solve_sharded(
-    lp: LP, mesh: Mesh | None = None, method: Method | str | None = None, **options: Unpack[Options]
+    lp: LP | QP, mesh: Mesh | None = None, method: Method | str | None = None, **options: Unpack[Options]
 ) -> Result:
     """`solve`, with the longest batch axis split over all the devices of a mesh (by default, every device).
 

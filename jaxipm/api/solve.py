@@ -1,17 +1,19 @@
-"""`linprog` and `solve`."""
+"""`linprog`, `quadprog` and `solve`."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Unpack
 
 from jax.typing import ArrayLike
 
 from jaxipm.api import from_scipy, repeats
 from jaxipm.api.plain import carry_out
 from jaxipm.api.prepare import prepare
+from jaxipm.driver.options import SolveOptions
 from jaxipm.methods.base import Method
 from jaxipm.problem.arrays import MatrixLike, VectorLike
 from jaxipm.problem.bounds import BoundsLike
 from jaxipm.problem.lp import LP
+from jaxipm.problem.qp import QP
 from jaxipm.problem.result import Result
 
 
@@ -71,8 +73,35 @@ def linprog(
     return carry_out(*prepare(lp, **keywords), progress)
 
 
+def quadprog(
+    P: MatrixLike,
+    c: VectorLike,
+    A_ub: MatrixLike | None = None,
+    b_ub: VectorLike | None = None,
+    A_eq: MatrixLike | None = None,
+    b_eq: VectorLike | None = None,
+    bounds: BoundsLike = (None, None),
+    *,
+    maximize: bool = False,
+    **keywords: Unpack[SolveOptions],
+) -> Result:
+    """Minimise `x @ P @ x / 2 + c @ x` subject to `A_ub @ x <= b_ub`, `A_eq @ x == b_eq` and the bounds.
+
+    **Variables are free by default**, and with `bounds=None`, whereas those of `linprog` are non-negative.
+
+    `P (..., n, n)` may have any form that a constraint matrix may. Its symmetric part counts, and must be positive
+    semidefinite up to rounding, or negative semidefinite with `maximize=True`. Otherwise that problem is INVALID_INPUT.
+    The other arguments are those of `linprog`, and the keywords those of `solve`.
+
+    >>> nearest = quadprog([[1, 0], [0, 1]], [-2, -3], A_ub=[[1, 1]], b_ub=[3])
+    >>> print(nearest.x.round(6), nearest.ineqlin.marginals.round(6))
+    [1. 2.] [-1.]
+    """
+    return solve(QP(P, c, A_ub, b_ub, A_eq, b_eq, bounds, maximize=maximize), **keywords)
+
+
 def solve(
-    lp: LP,
+    lp: LP | QP,
     method: Method | str | None = None,
     *,
     tol: ArrayLike | None = None,
@@ -84,17 +113,17 @@ def solve(
     history: bool = False,
     progress: bool = False,
 ) -> Result:
-    """Solve an LP or a batch of them. It works under `jit`, `vmap` and both modes of differentiation.
+    """Solve an LP, a QP or a batch of them. It works under `jit`, `vmap` and both modes of differentiation.
 
     Args:
         lp: The problem.
         method: A method object. None and SciPy's names select `PredictorCorrector()`.
         tol: The relative tolerance on both residuals and the gap: by default 1e-8 in float64 and 1e-5 in float32.
         max_iter: The most Newton steps for one problem. The default suits the method.
-        smoothing: With mu > 0, return the minimiser of `c @ x - mu * sum(log(slack))` over the finite inequalities and
-            bounds, and its derivatives. It may be traced, and may differ across the batch.
+        smoothing: With mu > 0, return the minimiser of the objective less `mu * sum(log(slack))` over the finite
+            inequalities and bounds, and its derivatives. It may be traced, and may differ across the batch.
         straight_through: Return the exact solution's values with the smoothed point's derivatives.
-        vertex: Return an optimal vertex: an entry at its bound equals it exactly, and an inactive constraint's
+        vertex: Return an LP's optimal vertex: an entry at its bound equals it exactly, and an inactive constraint's
             multiplier is exactly zero. With `smoothing` it needs `straight_through`.
         start: The result of a similar problem, as a warm start for the default method.
         history: Record every Newton step in `result.history`.

@@ -1,9 +1,7 @@
 """Choose dense or sparse algebra for a problem's matrices, by what each is estimated to cost."""
 
-import collections
 import functools
 import math
-import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxipm.api import quadratic
+from jaxipm.api.patterns import REMEMBERED, Patterns
 from jaxipm.backend.host import owned
 from jaxipm.backend.lanes import AnyArray
 from jaxipm.backend.tracing import in_transformation, is_concrete, is_traced
@@ -20,8 +20,8 @@ from jaxipm.linalg.sparse.analysis import Analysis
 from jaxipm.linalg.sparse.ordering import order
 from jaxipm.methods.base import Shape
 from jaxipm.problem import limits
-from jaxipm.problem.form import INFINITY, Data, Entries, Structure, factor_by_rows
-from jaxipm.problem.sparse import Sparse, dense, nonzeros
+from jaxipm.problem.form import INFINITY, Data, Entries, Quadratic, Structure
+from jaxipm.problem.sparse import MatrixForm, Sparse, dense, nonzeros, on_host, summed
 
 # Nanoseconds that one problem spends in a Newton step, as `benchmarks.throughput` measures them on a CPU. For dense
 # algebra, on a multiplication of the factorisation, in a tile and beyond its sizes, and on an entry of the matrix.
@@ -32,29 +32,39 @@ SPARSE_PRODUCT, SPARSE_ENTRY, SPARSE_UNKNOWN = 0.4, 2.5, 3.0
 SHORTEST_STEP = 1500.0
 # Bounds on at most this share of the variables are stored for those alone.
 FEW_BOUNDED = 0.6
-# Compiling takes about as long as this many nanoseconds in each of a solve's steps.
-COMPILING = 5e9 / 15
-# The most entries, in a whole batch, that are stored to spare compiling for one more pattern.
-MOST_SPARED = 20_000_000
+# More solves with each factor pay once it costs this many: from 40 dense rows.
+COSTLY_FACTOR = 9
 # `vmap` and Jacobians hide their batch. It is taken to be this large, which leaves dense algebra to small matrices.
 HIDDEN_BATCH = 1000
-# Shapes, and patterns of each, that are remembered.
-REMEMBERED = 64
 
 
-def choose(data: Data, shape: Shape, problems: int) -> Data:
+def choose(data: Data, P: MatrixForm | None, shape: Shape, problems: int) -> tuple[Data, Shape]:
     """The caller's data in the form that suits a batch of this many problems. With 0, it is dense if it can be."""
-    A_ub, A_eq = data.A_ub, data.A_eq
-    m, blocks = shape.m_ub + shape.m_eq, [A for A in (A_ub, A_eq) if A is not None]
-    may_be_dense = limits.fits_densely(m, shape.n)
+    if P is not None:
+        diagonal = quadratic.only_diagonal(P)
+        data, shape = data._replace(P=Quadratic(diagonal=diagonal)), shape._replace(coupled=diagonal is None)
+    may_be_dense = limits.fits_densely(shape.dense_rows, shape.n)
     budget = _dense_step(shape) if may_be_dense else math.inf
+    blocks = [A for A in (data.A_ub, data.A_eq, P if shape.coupled else None) if A is not None]
+    parts = []
     if blocks and (not may_be_dense or (problems and budget > SHORTEST_STEP)):
         parts = _sparse_parts(blocks, min(budget / SPARSE_ENTRY, limits.MAX_NONZEROS))
-        if parts and (found := _entries(parts, shape, budget, problems)):
-            return _with_bounded_columns(data._replace(A_ub=None, A_eq=None), *found)
-        if not may_be_dense:
-            raise limits.too_much_fill(m, shape.n)
-    return data._replace(A_ub=dense(A_ub), A_eq=dense(A_eq))
+    hidden_batch = _most_problems(parts, problems)
+    diagonal, C = quadratic.split(parts.pop()) if parts and shape.coupled else (None, None)
+    K = _stacked(parts, shape) if parts or C is not None else None
+    own = None if K is None else _analyse(_distinct(K), shape.m_ub, budget, None if C is None else C._pattern)
+    if own is None and blocks and not may_be_dense:
+        raise limits.too_much_fill(shape.dense_rows, shape.n)
+
+    shape = shape._replace(costly_factor=_factor_cost(shape, own) >= COSTLY_FACTOR)
+    analysis = None if own is None else _patterns.analysis(own, shape, budget, hidden_batch)
+    if K is None or analysis is None:
+        data = data._replace(A_ub=dense(data.A_ub), A_eq=dense(data.A_eq))
+        return data._replace(P=Quadratic(dense=dense(P))) if shape.coupled else data, shape
+    if C is not None and analysis.coupling is not None:
+        data = data._replace(P=Quadratic(diagonal=diagonal, coupling=_laid_out(C, analysis.coupling)))
+    data = _with_bounded_columns(data._replace(A_ub=None, A_eq=None), _laid_out(K, analysis.pattern), analysis)
+    return data, shape._replace(analysis=analysis)
 
 
 def _with_bounded_columns(data: Data, values: Array, analysis: Analysis) -> Data:
@@ -73,25 +83,37 @@ def _with_bounded_columns(data: Data, values: Array, analysis: Analysis) -> Data
     return data._replace(sparse=Entries(values, structure), ub=None if no_upper else data.ub)
 
 
+def _sides(shape: Shape) -> tuple[int, int]:
+    """The length of the side that dense algebra factors, and of the other."""
+    m = shape.m_ub + shape.m_eq
+    return (m, shape.n) if shape.by_rows else (shape.n, m)
+
+
+def _dense_products(shape: Shape) -> float:
+    factored, other = _sides(shape)
+    return factored**2 * (other / 2 + factored / 6)
+
+
 def _dense_step(shape: Shape) -> float:
-    m, n = shape.m_ub + shape.m_eq, shape.n
-    factored, other = (m, n) if factor_by_rows(shape.m_ub, shape.m_eq, n) else (n, m)
-    product = TILED_PRODUCT if factored <= LARGEST_TILED else LIBRARY_PRODUCT
-    return product * factored**2 * (other / 2 + factored / 6) + DENSE_ENTRY * m * n
+    product = TILED_PRODUCT if _sides(shape)[0] <= LARGEST_TILED else LIBRARY_PRODUCT
+    return product * _dense_products(shape) + DENSE_ENTRY * shape.dense_rows * shape.n
 
 
 def _sparse_step(analysis: Analysis) -> float:
-    entries, unknowns = analysis.pattern.size + analysis.slots, sum(analysis.pattern.shape)
+    entries, unknowns = len(analysis.cells) + analysis.slots, sum(analysis.pattern.shape)
     return SPARSE_PRODUCT * analysis.products + SPARSE_ENTRY * entries + SPARSE_UNKNOWN * unknowns
 
 
-def _sparse_parts(blocks: Sequence[AnyArray | Sparse], most: float) -> list[Sparse]:
-    """Each block with its pattern, or none if they have more entries than is worth it."""
+def _factor_cost(shape: Shape, analysis: Analysis | None) -> float:
+    """The multiplications in a factorisation, over those in a solve."""
+    if analysis is not None:
+        return analysis.products / (2 * (analysis.slots + len(analysis.leaf_values)))
+    factored, other = _sides(shape)
+    return _dense_products(shape) / max(factored * (2 * other + factored), 1)
 
-    def on_host(A: AnyArray) -> np.ndarray | None:
-        """A batch on an accelerator would take too long to fetch."""
-        is_near = isinstance(A, np.ndarray) or A.ndim == 2 or jax.default_backend() == "cpu"
-        return np.asarray(A) if is_concrete(A) and is_near and A.size else None
+
+def _sparse_parts(blocks: Sequence[MatrixForm], most: float) -> list[Sparse]:
+    """Each block with its pattern, or none if they have more entries than is worth it."""
 
     def least_entries(A: AnyArray | Sparse) -> int:
         if isinstance(A, Sparse):
@@ -110,18 +132,28 @@ def _sparse_parts(blocks: Sequence[AnyArray | Sparse], most: float) -> list[Spar
     return [A if isinstance(A, Sparse) else as_sparse(A) for A in blocks]
 
 
-def _entries(parts: list[Sparse], shape: Shape, budget: float, problems: int) -> tuple[Any, Analysis] | None:
-    """The blocks as one matrix's values and analysis, if its step costs less than the budget."""
-    offsets = (0, shape.m_ub * shape.n)
-    cells = np.concatenate([offset + A.rows * shape.n + A.columns for A, offset in zip(parts, offsets, strict=False)])
-    analysis = _patterns.analysis(cells, shape, budget, _most_problems(parts, problems))
-    if analysis is None:
-        return None
-    values = _joined([A.values for A in parts])
-    if not np.array_equal(cells, analysis.pattern.cells):
-        row = Sparse(values, 0 * cells, np.searchsorted(analysis.pattern.cells, cells), (1, analysis.pattern.size))
-        return row.todense(), analysis
-    return values[..., None, :], analysis
+def _stacked(parts: list[Sparse], shape: Shape) -> Sparse:
+    """`A_ub` above `A_eq`, or without either, the one row 0 = 0."""
+    if not parts:
+        return Sparse(np.zeros(1, shape.dtype), [0], [0], (1, shape.n))
+    rows = np.concatenate([A.rows + offset for A, offset in zip(parts, (0, shape.m_ub), strict=False)])
+    pattern = Pattern(rows, np.concatenate([A.columns for A in parts]), (shape.m_ub + shape.m_eq, shape.n))
+    return Sparse._on(pattern, _joined([A.values for A in parts]))
+
+
+def _distinct(A: Sparse) -> Pattern:
+    """Its positions, each once and row by row."""
+    cells = A._pattern.cells
+    return (
+        A._pattern if np.all(np.diff(cells) > 0) else Pattern(*np.divmod(np.unique(cells), A.shape[1]), shape=A.shape)
+    )
+
+
+def _laid_out(A: Sparse, pattern: Pattern) -> Any:
+    """Its values as the one row `(..., 1, nnz)`, for a pattern that covers it."""
+    if A._pattern == pattern:
+        return A.values[..., None, :]
+    return summed(A.values, np.searchsorted(pattern.cells, A._pattern.cells), pattern.size)[..., None, :]
 
 
 def _most_problems(parts: list[Sparse], problems: int) -> float:
@@ -142,77 +174,10 @@ def _joined(values: list[AnyArray]) -> AnyArray:
 
 
 @functools.lru_cache(maxsize=REMEMBERED)
-def _analyse(pattern: Pattern, inequalities: int, budget: float) -> Analysis | None:
-    ordering = order(pattern, inequalities, min(budget / SPARSE_PRODUCT, limits.MAX_PRODUCTS))
-    analysis = None if ordering is None else Analysis(pattern, inequalities, ordering)
+def _analyse(pattern: Pattern, inequalities: int, budget: float, coupling: Pattern | None) -> Analysis | None:
+    ordering = order(pattern, inequalities, min(budget / SPARSE_PRODUCT, limits.MAX_PRODUCTS), coupling)
+    analysis = None if ordering is None else Analysis(pattern, inequalities, ordering, coupling)
     return analysis if analysis is not None and _sparse_step(analysis) < budget else None
 
 
-class _Patterns:
-    """Each pattern compiles a program of its own, which a loop over matrices of one shape cannot afford.
-
-    So only a shape's first pattern is taken at once. A later one is served by an earlier one that covers it, or else
-    by dense algebra, until that has cost it as much time as compiling would. Either stores zeros, so neither serves a
-    batch for which they would take much memory.
-    """
-
-    def __init__(self) -> None:
-        self._taken: dict[Shape, collections.deque[Analysis]] = {}
-        self._lost: dict[int, float] = {}
-        self._structures: dict[Analysis, Structure] = {}
-        self._lock = threading.Lock()
-
-    def analysis(self, cells: np.ndarray, shape: Shape, budget: float, problems: float) -> Analysis | None:
-        """The analysis to use for these cells of the matrix, which are counted row by row and may repeat."""
-        m = shape.m_ub + shape.m_eq
-        distinct = cells if np.all(np.diff(cells) > 0) else np.unique(cells)
-        pattern = Pattern(distinct // shape.n, distinct % shape.n, (m, shape.n))
-        if budget == math.inf and _analyse(pattern, shape.m_ub, budget) is None:
-            return None  # A refusal must not depend on what else has been seen.
-        with self._lock:
-            taken = self._taken.setdefault(shape, collections.deque(maxlen=REMEMBERED))
-            if same := [each for each in taken if each.pattern == pattern]:
-                return same[0]
-            if taken and not _compiles_anyway():
-                lost = self._lost[hash(pattern)] = self._lost.pop(hash(pattern), 0) + budget * problems
-                _trim(self._lost, REMEMBERED**2)
-                room = MOST_SPARED / problems
-                affordable = [each for each in taken if each.pattern.size <= room]
-                wider = [each for each in affordable if np.isin(distinct, each.pattern.cells).all()]
-                if wider and (wider[0].pattern.size < 2 * pattern.size or lost < COMPILING):
-                    return wider[0]
-                if lost < COMPILING and m * shape.n <= room:
-                    return None
-            found = _analyse(pattern, shape.m_ub, budget)
-            if found is not None:
-                taken.append(found)
-            _trim(self._taken, REMEMBERED)
-            return found
-
-    def structure(self, wanted: Structure) -> Structure:
-        """The first that this pattern had, if that covers the bounds wanted; else the one that covers all bounds."""
-
-        def covers(known: Pattern | None, needed: Pattern | None) -> bool:
-            return known is None or (needed is not None and bool(np.isin(needed.columns, known.columns).all()))
-
-        with self._lock:
-            first = self._structures.setdefault(wanted.analysis, wanted)
-            _trim(self._structures, REMEMBERED)
-        if first == wanted or _compiles_anyway():
-            return wanted
-        is_covered = covers(first.lower, wanted.lower) and covers(first.upper, wanted.upper)
-        return first if is_covered else Structure(wanted.analysis)
-
-
-def _trim(memory: dict[Any, Any], most: int) -> None:
-    """Forget the oldest entry, if there are too many."""
-    if len(memory) > most:
-        del memory[next(iter(memory))]
-
-
-def _compiles_anyway() -> bool:
-    """Whether the caller's `jit` is tracing, which stages even an operation on constants."""
-    return in_transformation() and is_traced(jax.lax.optimization_barrier(np.zeros((), np.float32)))
-
-
-_patterns = _Patterns()
+_patterns = Patterns()

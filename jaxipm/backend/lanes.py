@@ -63,7 +63,7 @@ def repeated(body: Callable[[Carry], Carry], carry: Carry, wanted: Callable[[Car
         count, carry = state
         return jnp.any(wanted(carry)) & (count < most)
 
-    return lax.while_loop(goes_on, lambda state: (state[0] + 1, body(state[1])), (np.int32(0), carry))[1]
+    return lax.while_loop(goes_on, lambda state: (state[0] + 1, body(state[1])), (jnp.zeros((), np.int32), carry))[1]
 
 
 def _corner(array: Array, index: Sequence[Any], sizes: Sequence[int]) -> list[Any]:

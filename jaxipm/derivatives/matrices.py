@@ -25,7 +25,7 @@ class BatchMatrix(NamedTuple):
 
     def times(self, x: Array) -> Array:
         """K x."""
-        if (sparse := self.data.sparse) is not None:
+        if (sparse := self.data.sparse) is not None and self.m_ub + self.m_eq:
             rows, columns = sparse.analysis.pattern.indices
             return _scattered(sparse.values, x, columns, rows, self.m_ub + self.m_eq)
         parts = [
@@ -36,7 +36,7 @@ class BatchMatrix(NamedTuple):
 
     def transposed_times(self, y: Array, n: int) -> Array:
         """K'y."""
-        if (sparse := self.data.sparse) is not None:
+        if (sparse := self.data.sparse) is not None and self.m_ub + self.m_eq:
             rows, columns = sparse.analysis.pattern.indices
             return _scattered(sparse.values, y, rows, columns, n)
         blocks = (self.data.A_ub, y[..., : self.m_ub]), (self.data.A_eq, y[..., self.m_ub :])

@@ -60,7 +60,7 @@ def solve(nonnegative: bool, system: System, earlier: Found | None = None) -> Fo
     tries = jnp.zeros_like(system.smoothing, np.int32) if earlier is None else earlier.tries
     with enable_x64(True):
         problem = Problem(system.data, nonnegative, doubles=True)
-        _, x, smoothing, D, E, p, q = cast(system._replace(data=None), problem.dtype)
+        _, x, smoothing, D, E, p, q = cast(system, problem.dtype)
         units = units_at(problem, x)
         resistance = smoothing + conditions.curvature(problem, units)
         units = units._replace(objective=jnp.where(resistance > 0, resistance, units.objective))

@@ -40,6 +40,13 @@ class Options(SharedOptions, total=False):
     start: Result | None
 
 
+class SolveOptions(Options, total=False):
+    """Those that `quadprog` hands on."""
+
+    method: Method | str | None
+    progress: bool
+
+
 def method_of(method: Method | str | None) -> Method:
     """The method object for `method=`."""
     if method is None or (isinstance(method, str) and method.lower() in SCIPY_METHODS):

@@ -1,4 +1,4 @@
-"""Take an LP through a method's stages until it is decided.
+"""Take an LP or a QP through a method's stages until it is decided.
 
 A stage's verified answer either settles the problem or sets the next goal. A ray makes the problem UNBOUNDED only
 once a run with zero costs has found a feasible point, and with smoothing an optimum is followed by the search for
@@ -21,9 +21,9 @@ from jaxipm.backend.wide import is_wide
 from jaxipm.driver import attempts
 from jaxipm.methods.base import History, Hooks, Method, Shape, Stage, Task
 from jaxipm.problem import certificates, verify
-from jaxipm.problem.form import Data, Point, Problem, cast, factor_by_rows
+from jaxipm.problem.form import Data, Point, Problem, cast
 from jaxipm.problem.result import Result, present
-from jaxipm.problem.status import CENTRE, RAY, RUNNING, VERTEX, Status
+from jaxipm.problem.status import CENTRE, NOT_CONVEX, RAY, RUNNING, VERTEX, Status
 
 
 class Inputs(NamedTuple):
@@ -63,7 +63,7 @@ def cost(shape: Shape, history: int | None = None) -> Cost:
     if (analysis := shape.analysis) is not None:
         entries = analysis.pattern.size + analysis.slots + vectors
         return Cost(analysis.size, entries, kept, sparse=True)
-    order = m if factor_by_rows(shape.m_ub, shape.m_eq, shape.n) else shape.n
+    order = m if shape.by_rows else shape.n
     return Cost(order, m * shape.n + order**2 + vectors, kept)
 
 
@@ -85,7 +85,7 @@ def _arithmetic(stage: Stage | None) -> contextlib.AbstractContextManager[None]:
 def _hooks(stage: Stage, method: Method, task: Task) -> Hooks:
     """The stage gets its task in its own arithmetic, and what it gives back is rounded to the problem's precision."""
     p = task.problem
-    hooks = stage.hooks(method, cast(task._replace(problem=None), p.dtype)._replace(problem=p))
+    hooks = stage.hooks(method, cast(task, p.dtype))
     return hooks._replace(
         record=lambda state: cast(hooks.record(state), p.precision),
         finish=lambda state: cast(hooks.finish(state), p.precision),
@@ -102,18 +102,26 @@ def _first(setup: Setup, screen: Stage | None, inputs: Inputs, hurried: Array | 
         invalid = p.invalid | ~jnp.isfinite(inputs.offset) | ~(inputs.tol > 0)
         if inputs.mu is not None:
             invalid |= ~(inputs.mu >= 0) | jnp.isinf(inputs.mu)
+        is_convex = p.is_convex(verify.default_tol(p.precision))
         crossed = p.lb > p.ub
         empty = zero > 0 if inputs.data.ub is None else anywhere(crossed)
         cut = None
         if screen is not None:
-            hooks = _hooks(screen, inputs.method, Task(p, inputs.tol, inputs.mu, inputs.start, zero))
-            outcome, cut = attempts.attempt(screen, hooks, inputs.max_iter, outcome, ~invalid & ~empty, hurried)
+            hooks = _hooks(
+                screen,
+                inputs.method,
+                Task(p, inputs.tol, inputs.mu, inputs.start, zero, costly_factor=setup.shape.costly_factor),
+            )
+            outcome, cut = attempts.attempt(
+                screen, hooks, inputs.max_iter, outcome, ~invalid & is_convex & ~empty, hurried
+            )
         else:
             outcome = outcome._replace(answer=verify.assess(p, blank.point, inputs.tol)._replace(status=zero + RUNNING))
     answer, ones = outcome.answer, crossed.astype(p.precision)
     if inputs.data.ub is not None:
         answer = certificates.proved_infeasible(answer, empty, blank.point._replace(lower=ones, upper=-ones))
-    status = jnp.where(invalid, int(Status.INVALID_INPUT), _towards_vertex(setup, inputs, answer.status))
+    status = jnp.where(is_convex, _towards_vertex(setup, inputs, answer.status), NOT_CONVEX)
+    status = jnp.where(invalid, int(Status.INVALID_INPUT), status)
     return outcome._replace(answer=answer._replace(status=status)), cut
 
 

@@ -96,8 +96,9 @@ def solve(system: Damped, right: Parts, bits: int, least: Array | float = 0.0) -
             last.right, last.found + w, residual, longest, last.steps + 1, ~_either(fails), last.is_reached
         )
 
-        own_share = Parts([NULL_DIAGONAL if system.K.coupling is None else NULL[bits], NULL_DIAGONAL])
-        leak = _sizes(own * units) / own_share + _swapped(_sizes(crossed * units)) / NULL[bits]
+        columns, rows = _sizes(own * units)
+        own_leak = Parts([columns / (NULL_DIAGONAL if system.K.coupling is None else NULL[bits]), rows / NULL_DIAGONAL])
+        leak = own_leak + _swapped(_sizes(crossed * units)) / NULL[bits]
         is_null = fails.map(lambda fails, leak, length: per_problem(fails & (leak < length)), leak, lengths)
         shorter = afresh(last.right - is_null.map(jnp.where, system.damping * w, 0), last.is_reached & ~is_null[0])
         return select(last.going, select(_either(is_null), shorter, refined), last)

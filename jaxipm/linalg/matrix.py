@@ -53,16 +53,6 @@ class _Dense(abc.ABC):
     def inexact(self) -> Sides:
         return Sides(columns=not self.by_rows, rows=self.by_rows)
 
-    @property
-    @abc.abstractmethod
-    def sides(self) -> tuple[int, int]:
-        """The lengths of the factored side and of the other."""
-
-    @property
-    def factor_cost(self) -> float:
-        p, q = self.sides
-        return (p * q / 2 + p * p / 6) / (2 * q + p)
-
     def factor(self, D: Array, E: Array, accurate: bool = False) -> NewtonSolve:
         inverse = 1 / (D if self.by_rows else E)
         factor_gram = self.factor_gram_accurately if accurate else self.factor_gram
@@ -91,11 +81,6 @@ class PlainMatrix(_Dense):
     array: Array
     by_rows: bool = True
     coupling: "PlainMatrix | None" = None
-
-    @property
-    def sides(self) -> tuple[int, int]:
-        m, n = self.array.shape
-        return (m, n) if self.by_rows else (n, m)
 
     def times(self, x: Array) -> Array:
         return dot(self.array, x)
@@ -155,10 +140,6 @@ class TiledMatrix(_Dense):
     chunks: tuple[int, int]
     absolute: bool = False  # Whether products take the entries' absolute values, which spares a copy of the tile.
     coupling: "TiledMatrix | None" = None
-
-    @property
-    def sides(self) -> tuple[int, int]:
-        return self.sizes
 
     def _contract(self, v: Array, axis: int) -> Array:
         return contract(self.array, padded(v, [self.array.shape[axis]]), axis, self.absolute)[: self.sizes[1 - axis]]

@@ -1,5 +1,7 @@
 """Better solves of the system of `linalg.system` than its factor gives alone."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -52,7 +54,7 @@ def conjugate(solve: NewtonSolve, K: Matrix, D: Array, E: Array) -> NewtonSolve:
         found = solve(p, q)
         residuals = {side: jnp.where(inexact[side], (p, q)[side] - v, 0) for side, v in image(found).items()}
         # Zeros that are known while tracing are NumPy's, for which a solve may skip a product.
-        rights = {side: np.zeros(v.shape, v.dtype) for side, v in enumerate((p, q))} | residuals
+        rights: dict[int, Any] = {side: np.zeros(v.shape, v.dtype) for side, v in enumerate((p, q))} | residuals
         correction = solve(rights[COLUMNS], rights[ROWS])
         length = inner(residuals, correction) / inner(image(correction), correction)
         return _along(found, jnp.where((length > 0) & (length <= LONGEST_STEP), length, 0), correction)

@@ -53,10 +53,6 @@ class Matrix(Products, Protocol):
     def inexact(self) -> Sides:
         """The sides that have unknowns in the factor. Rounding leaves a residual in their equations alone."""
 
-    @property
-    def factor_cost(self) -> float:
-        """The multiplications in a factorisation, over those in a solve."""
-
     def map(self, function: Callable[[Array], Array]) -> Self:
         """For products with `function` of each entry, which must keep zero at zero."""
 

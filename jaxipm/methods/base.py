@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxipm.linalg.sparse.analysis import Analysis
-from jaxipm.problem.form import Point, Problem
+from jaxipm.problem.form import Point, Problem, factor_by_rows
 from jaxipm.problem.result import History as History  # Pickles name it here.
 from jaxipm.problem.status import RAY, RUNNING
 
@@ -37,7 +37,8 @@ class Task(NamedTuple):
     start: Point | None
     attempt: Array  # How many runs of this stage have already failed at this task.
     best: Point | None = None  # The best point that earlier runs have found.
-    gap_tol: Array | None = None  # A tolerance for the gap alone, where that is not `tol`.
+    gap_tol: Array | float | None = None  # A tolerance for the gap alone, where that is not `tol`.
+    costly_factor: bool = False  # As in `Shape`.
 
     @property
     def mu(self) -> Array | None:
@@ -68,12 +69,25 @@ class Shape(NamedTuple):
     bound_sides: int
     dtype: np.dtype
     analysis: Analysis | None = None  # Of the matrix, if it is sparse.
+    coupled: bool = False  # Whether a quadratic objective may have entries off its diagonal.
+    costly_factor: bool = False  # Whether more solves with each factor pay. It does not follow the algebra in use.
+
+    @property
+    def dense_rows(self) -> int:
+        """The rows of n entries that dense algebra would store."""
+        return self.m_ub + self.m_eq + self.n * self.coupled
+
+    @property
+    def by_rows(self) -> bool:
+        """Whether dense algebra would factor the rows."""
+        return not self.coupled and factor_by_rows(self.m_ub, self.m_eq, self.n)
 
 
 class Method(abc.ABC):
-    """An algorithm for LPs: an immutable pytree whose leaves are its numerical parameters."""
+    """An algorithm: an immutable pytree whose leaves are its numerical parameters."""
 
     centres: ClassVar[bool] = False  # Whether its stages can find a central point themselves.
+    takes_quadratics: ClassVar[bool] = False
 
     @abc.abstractmethod
     def stages(self) -> tuple[Stage, ...]:

@@ -110,4 +110,5 @@ def damped(p: Problem, diagonals: Parts, units: Units, share: Array | float, acc
     whole = Parts([p.curved(D), jnp.where(terms + E > 0, E, jnp.inf)])
     damping, root = _damping(p, diagonals, units, share), per_problem(jnp.sqrt(units.objective))
     scaled_units = Parts([units.column / root, root / jnp.where(terms > 0, terms, units.row)])
-    return Damped(p.K, whole, damping, scaled_units, p.K.factor(*(whole + damping), accurate))
+    D, E = whole + damping
+    return Damped(p.K, whole, damping, scaled_units, p.K.factor(D, E, accurate))

@@ -2,10 +2,12 @@
 
 In the notation of `problem.form`, that form is
 
-    A x = b tau,   G x + s = h tau,   A'y - G'z = c tau,   kappa = b'y - h'z - c'x,   s, z, tau, kappa >= 0.
+    A x = b tau,   G x + s = h tau,   A'y - G'z - P x = c tau,
+    kappa = b'y - h'z - c'x - x'P x / tau,   s, z, tau, kappa >= 0.
 
 Its solution has either tau > 0, and then x / tau is optimal, or kappa > 0, and then x or (y, z) is a certificate (Xu,
-Hung and Ye, "A simplified homogeneous and self-dual linear programming algorithm and its implementation").
+Hung and Ye, "A simplified homogeneous and self-dual linear programming algorithm and its implementation"). The term in P
+is from P. Goulart and Y. Chen, "Clarabel: An interior-point solver for conic programs with quadratic objectives".
 
 A direction is `u + theta g`. Here u solves `methods.system` with tau held, g is the growth that doubles tau and changes
 no residual or product, and the equation for kappa gives theta. The growth is found as an offset from a base. Near an
@@ -72,13 +74,18 @@ def right_side(p: Problem, r: Residuals, eta: Array | float, aim: Array) -> Resi
     return Residuals(eta * r.x, eta * r.y, p.masked(eta * r.s + aim))
 
 
-def _gain(p: Problem, v: Iterate | Direction) -> Array:
-    return total(p.b[p.m_ub :] * v.y) - total(p.h * v.z) - total(p.c * v.x)
+def _gain(p: Problem, at: Iterate, v: Iterate | Direction) -> Array:
+    """What v adds to the right side of the equation for kappa, to first order at the iterate."""
+    linear = total(p.b[p.m_ub :] * v.y) - total(p.h * v.z) - total(p.c * v.x)
+    if p.P is None:
+        return linear
+    x = at.x / at.tau
+    return linear - total(p.P.times(x) * (2 * v.x - (v.tau * x if isinstance(v, Iterate) else 0)))
 
 
 def growth(p: Problem, at: Iterate, base: Iterate, r: Residuals, offset: Direction, damping: Array | float) -> Growth:
     """From the base, its residuals and the offset. Only rounding can make the undamped curvature negative."""
-    curvature = abs(at.kappa + _gain(p, base) + _gain(p, offset)) + damping
+    curvature = abs(at.kappa + _gain(p, at, base) + _gain(p, at, offset)) + damping
     return Growth(base.x + offset.x, base.y + offset.y, r.s + base.s - offset.G_x, base.z + offset.z, curvature)
 
 
@@ -86,7 +93,9 @@ def direction(
     p: Problem, at: Iterate, r: Residuals, u: Direction, g: Growth, eta: Array, kappa_aim: Array, held: Array
 ) -> Iterate:
     """The whole direction, with `d kappa + (kappa/tau) d tau = kappa_aim`. Where `held`, tau does not change."""
-    theta = per_problem(jnp.where(held, 0, (kappa_aim - _gain(p, u) + eta * (at.kappa - _gain(p, at))) / g.curvature))
+    theta = per_problem(
+        jnp.where(held, 0, (kappa_aim - _gain(p, at, u) + eta * (at.kappa - _gain(p, at, at))) / g.curvature)
+    )
     return Iterate(
         x=u.x + theta * g.x,
         y=u.y + theta * g.y,

@@ -8,7 +8,8 @@ from jaxipm.api.solve import solve
 from jaxipm.plot.inputs import Outcome, Several, axes, legend, outcomes, recorded
 from jaxipm.problem.arrays import AnyArray, as_real
 from jaxipm.problem.form import INFINITY
-from jaxipm.problem.lp import LP, batch_shape
+from jaxipm.problem.lp import LP
+from jaxipm.problem.program import batch_shape
 from jaxipm.problem.sparse import dense
 
 if TYPE_CHECKING:

@@ -44,14 +44,14 @@ class HasSides(Protocol):
 BoundsLike: TypeAlias = HasSides | ArrayLike | Sequence[Any] | None
 
 
-def split_bounds(bounds: Any, n: int) -> Bounds:
-    """The two sides of any spelling of `bounds`, not yet converted."""
+def split_bounds(bounds: Any, n: int, default: Bounds) -> Bounds:
+    """The two sides of any spelling of `bounds`, not yet converted. None and an empty one give the default."""
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         return Bounds(bounds.lb, bounds.ub)
     if isinstance(bounds, np.ndarray) and bounds.dtype == object:
         bounds = bounds.tolist()
-    if bounds is None:
-        return Bounds(0, None)
+    if bounds is None or getattr(bounds, "shape", None) in ((0,), (1, 0)):
+        return default
     if isinstance(bounds, str | dict | set) or not hasattr(bounds, "__len__"):
         raise TypeError(f"bounds must be a (lower, upper) pair, one pair per variable, or Bounds; got {bounds!r}")
     if hasattr(bounds, "shape"):
@@ -63,8 +63,8 @@ def split_bounds(bounds: Any, n: int) -> Bounds:
         return _number_and_array(pairs, n)
     if pairs and all(_is_pair(pair) for pair in pairs) and len(pairs) in (1, n):
         return Bounds([pair[0] for pair in pairs], [pair[1] for pair in pairs])
-    if not pairs:
-        return Bounds(0, None)
+    if not jax.tree.leaves(pairs, is_leaf=_is_none):
+        return default
     return _split_nested(pairs, n)
 
 
@@ -94,8 +94,6 @@ def _number_and_array(sides: list[Any], n: int) -> Bounds:
 
 
 def _split_array(array: AnyArray, n: int) -> Bounds:
-    if array.shape in ((0,), (1, 0)):
-        return Bounds(0, None)
     if array.shape == (2, 1):
         array = array[:, 0]
     if array.shape[-1:] != (2,) or array.shape[-2:-1] not in ((), (1,), (n,)):
@@ -115,8 +113,6 @@ def _split_nested(nested: list[Any], n: int) -> Bounds:
     absent = _split_array(array_of(lambda v: np.full(np.shape(v), v is None)), n)
     values = array_of(lambda v: 0 if v is None else v)
     sides = _split_array(values, n)
-    if sides.ub is None:
-        return sides
     where = jnp.where if isinstance(values, jax.Array) else np.where
     return Bounds(where(absent.lb > 0, -math.inf, sides.lb), where(absent.ub > 0, math.inf, sides.ub))
 

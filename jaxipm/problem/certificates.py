@@ -80,12 +80,14 @@ def farkas(p: Problem, y: Array, tol: Array) -> Conflict:
 
 
 def ray(p: Problem, direction: Array) -> tuple[Array, Array]:
-    """Whether the cost falls for ever along a direction that no constraint blocks, and that direction."""
+    """Whether the cost falls for ever along a direction that neither a constraint nor P resists, and that direction."""
     d = jnp.where((p.lower_on & (direction < 0)) | (p.upper_on & (direction > 0)), 0, direction)
     d = d / largest(abs(d))
     change = p.K.times(d)
     residual = jnp.where(p.is_equality | (p.row_on & (change > 0)), change, 0)
     backward_error = _backward_error(residual, p.K.magnitudes().times(abs(d)))
+    if p.P is not None:
+        backward_error = jnp.maximum(backward_error, _backward_error(p.P.times(d), p.P.magnitudes().times(abs(d))))
     return _convincing(p, backward_error, -total(p.c * d), total(abs(p.c * d))), d
 
 

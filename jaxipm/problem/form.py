@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxipm.backend.fusion import stored
-from jaxipm.backend.lanes import largest, padded, take, total
+from jaxipm.backend.lanes import anywhere, largest, padded, take, total
 from jaxipm.linalg.constants import epsilon
 from jaxipm.linalg.hessian import Hessian
 from jaxipm.linalg.matrix import matrix
@@ -168,8 +168,8 @@ class Problem:
         if not plain:
             lb, ub = jnp.where(self.lower_on, _limit(self.lb, 1), 0), jnp.where(self.upper_on, _limit(self.ub, -1), 0)
             self.rhs_size = jnp.maximum(self.rhs_size, _size(jnp.maximum(abs(lb), abs(ub))))
+        self.P_norms = jnp.zeros_like(c) if self.P is None else self.P.magnitudes().times(jnp.ones_like(c))
         if self.P is not None:
-            self.P_norms = self.P.magnitudes().times(jnp.ones_like(c))
             curved = _size(self.P_norms)
             self.cost_size = jnp.maximum(self.cost_size, jnp.where(curved < jnp.inf, curved * self.rhs_size, curved))
         # Whether the data holds NaN, or an infinity that does not switch a constraint off.
@@ -235,6 +235,16 @@ class Problem:
         """A diagonal over the variables, plus that of P."""
         return D if self.P is None else D + self.P.diagonal
 
+    def is_convex(self, share: float) -> Array | bool:
+        """Whether P is positive semidefinite, but for this share of each row and the rounding of the largest."""
+        if self.P is None:
+            return True
+        longest = largest(self.P_norms)
+        raised = (
+            self.P.diagonal + share * self.P_norms + 16 * epsilon(self.precision) * jnp.where(longest > 0, longest, 1)
+        )
+        return ~anywhere(raised < 0) if self.P.coupling is None else self.K.is_definite(raised)
+
     def full(self, value: float | Array) -> Array:
         """One number per problem."""
         return jnp.full(self.lanes, value, self.dtype)
@@ -281,4 +291,8 @@ def _limit(bound: Array, sign: int) -> Array:
 
 def cast(tree: Tree, dtype: np.dtype) -> Tree:
     """A pytree with its floats in this precision."""
-    return jax.tree.map(lambda v: v.astype(dtype) if jnp.issubdtype(v.dtype, jnp.floating) else v, tree)
+
+    def converted(leaf: object) -> object:
+        return leaf.astype(dtype) if isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+
+    return jax.tree.map(converted, tree)

@@ -1,5 +1,7 @@
 """Results in words."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxipm.backend.lanes import AnyArray
@@ -29,8 +31,19 @@ _NO_VERTEX = (
     "The problem has an optimum, but no vertex passed the checks. x is the interior-point answer, which did; "
     "vertex=False accepts it."
 )
+_NOT_CONVEX = (
+    "The objective is not convex: P must be positive semidefinite, or negative semidefinite with maximize=True."
+)
 # A conflict of up to this share of the data is more likely rounding in the data than a fault in the model.
 SLIGHT = {np.dtype(np.float64): 1e-3, np.dtype(np.float32): 1e-2}
+
+
+class Causes(NamedTuple):
+    """For each problem, what its status does not tell."""
+
+    no_centre: AnyArray
+    no_vertex: AnyArray
+    not_convex: AnyArray | bool
 
 
 def counts(status: np.ndarray) -> str:
@@ -53,17 +66,19 @@ def _slight_conflict(conflict: np.ndarray, dtype: np.dtype) -> list[str]:
     ]
 
 
-def describe(status: AnyArray, no_centre: AnyArray, no_vertex: AnyArray, conflict: AnyArray, dtype: np.dtype) -> str:
+def describe(status: AnyArray, causes: Causes, conflict: AnyArray, dtype: np.dtype) -> str:
     """The message of one problem, or of every kind of outcome in a batch."""
     if not is_concrete(status):
         return "The status cannot be read here: it is traced, or lies partly in other processes."
-    status, no_centre, no_vertex = np.asarray(status), np.asarray(no_centre), np.asarray(no_vertex)
-    is_usual = ~((no_centre | no_vertex) & (status == Status.NUMERICAL_ERROR))
+    status = np.asarray(status)
+    special = [
+        (Status.NUMERICAL_ERROR, _NO_CENTRE, np.asarray(causes.no_centre)),
+        (Status.NUMERICAL_ERROR, _NO_VERTEX, np.asarray(causes.no_vertex)),
+        (Status.INVALID_INPUT, _NOT_CONVEX, np.asarray(causes.not_convex)),
+    ]
+    is_usual = ~np.any([applies & (status == each) for each, _, applies in special], axis=0)
     outcomes = [(each, _MEANINGS[each]) for each in Status if np.any((status == each) & is_usual)]
-    if no_centre.any():
-        outcomes.append((Status.NUMERICAL_ERROR, _NO_CENTRE))
-    if no_vertex.any():
-        outcomes.append((Status.NUMERICAL_ERROR, _NO_VERTEX))
+    outcomes += [(each, meaning) for each, meaning, applies in special if applies.any()]
     lines = [f"{each.name}: {meaning}" if status.ndim else meaning for each, meaning in outcomes]
     lines += _slight_conflict(np.asarray(conflict), dtype)
     if dtype != np.float64 and np.isin(status, (Status.ITERATION_LIMIT, Status.NUMERICAL_ERROR)).any():

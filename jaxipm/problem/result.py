@@ -14,7 +14,7 @@ from jaxipm.problem import messages
 from jaxipm.problem.form import Data
 from jaxipm.problem.indexing import Index, part_of
 from jaxipm.problem.pytrees import pytree
-from jaxipm.problem.status import CENTRE, VERTEX, Status
+from jaxipm.problem.status import CENTRE, NOT_CONVEX, VERTEX, Status
 from jaxipm.problem.verify import Answer
 
 _KEYS = (
@@ -111,6 +111,7 @@ class Result:
     _no_centre: Array  # Whether the problem has an optimum, but no central point was found.
     _conflict: Array  # The tolerance below which the constraints of an unsolved problem conflict, or 0.
     _no_vertex: Array  # Whether the problem has an optimum, but no vertex passed the checks.
+    _not_convex: Array | None = None  # For a QP, whether that is why its input is invalid.
 
     @property
     def success(self) -> Array:
@@ -130,7 +131,10 @@ class Result:
     @property
     def message(self) -> str:
         """What happened and what to try. It needs concrete values, so read it outside `jit`."""
-        return messages.describe(self.status, self._no_centre, self._no_vertex, self._conflict, self.x.dtype)
+        causes = messages.Causes(
+            self._no_centre, self._no_vertex, False if self._not_convex is None else self._not_convex
+        )
+        return messages.describe(self.status, causes, self._conflict, self.x.dtype)
 
     def keys(self) -> tuple[str, ...]:
         """The names of the fields."""
@@ -165,7 +169,7 @@ class Result:
         return messages.summary(self.message, np.asarray(self.status), np.asarray(self.nit), self.fun, self.x)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Pickles of the first release lack the last two fields."""
+        """Pickles of the first release lack `_conflict` and `_no_vertex`."""
         vars(self).update(state)
         if "_conflict" not in state:
             zeros_like = jnp.zeros_like if isinstance(self.fun, jax.Array) else np.zeros_like
@@ -179,6 +183,7 @@ def present(data: Data, nonnegative: bool, answer: Answer, exhausted: Array) -> 
     """One problem's answer in the caller's terms, without `nit` and `history`."""
     undecided = jnp.where(exhausted, np.int32(Status.ITERATION_LIMIT), np.int32(Status.NUMERICAL_ERROR))
     status = jnp.where(answer.status < 0, undecided, answer.status)
+    status = jnp.where(status == NOT_CONVEX, np.int32(Status.INVALID_INPUT), status)
     infeasible, unbounded = status == Status.INFEASIBLE.value, status == Status.UNBOUNDED.value
     has_point = (answer.status < 0) | (status == Status.OPTIMAL.value)
     point, activity = jax.tree.map(lambda v: jnp.where(has_point, v, jnp.nan), (answer.point, answer.activity))
@@ -202,4 +207,5 @@ def present(data: Data, nonnegative: bool, answer: Answer, exhausted: Array) -> 
         _no_centre=answer.status == CENTRE,
         _conflict=jnp.where(status == Status.OPTIMAL.value, 0, answer.conflict),
         _no_vertex=answer.status == VERTEX,
+        _not_convex=None if data.P is None else answer.status == NOT_CONVEX,
     )

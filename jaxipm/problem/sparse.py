@@ -3,7 +3,7 @@
 import dataclasses
 import weakref
 from collections.abc import Hashable, Sequence
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxipm.backend.host import owned
-from jaxipm.backend.tracing import is_traced, staying_concrete
+from jaxipm.backend.tracing import is_concrete, is_traced, staying_concrete
 from jaxipm.linalg.pattern import Pattern
 from jaxipm.problem.arrays import AnyArray, as_real, common_dtype
 from jaxipm.problem.limits import check_size
@@ -111,6 +111,8 @@ class DenseOnDemand(Sparse):
         return array
 
 
+MatrixForm: TypeAlias = AnyArray | Sparse
+
 # The pattern of each array that is shown, by its identity and while it lives: `dataclasses.replace` hands on no more.
 _SHOWN: dict[int, Pattern] = {}
 
@@ -132,6 +134,17 @@ def dense_on_demand(matrix: Sparse) -> Sparse:
 def dense(A: Any) -> Any:
     """The array of a `Sparse`, and anything else as it is."""
     return A.todense() if isinstance(A, Sparse) else A
+
+
+def summed(values: AnyArray, targets: np.ndarray, size: int) -> AnyArray:
+    """The values `(..., k)` added up at their targets, among `size` entries."""
+    return Sparse._on(Pattern(0 * targets, targets, (1, size)), values).todense()[..., 0, :]
+
+
+def on_host(A: AnyArray) -> np.ndarray | None:
+    """The array if it can be read. A batch on an accelerator would take too long to fetch."""
+    is_near = isinstance(A, np.ndarray) or A.ndim == 2 or jax.default_backend() == "cpu"
+    return np.asarray(A) if is_concrete(A) and is_near and A.size else None
 
 
 def nonzeros(A: np.ndarray) -> Sparse:

@@ -23,3 +23,5 @@ RUNNING = -1  # Not decided yet.
 RAY = -2  # The cost falls along a verified ray: the problem is unbounded if it is feasible.
 CENTRE = -3  # The problem has an optimum, and its central point is still to be found.
 VERTEX = -4  # The problem has an optimum, and a vertex is still to be found.
+# This one is decided, and is shown as INVALID_INPUT.
+NOT_CONVEX = 6

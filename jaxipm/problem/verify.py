@@ -95,10 +95,10 @@ def _floor(size: Array) -> Array:
 
 def _floors(p: Problem) -> Allowed:
     rows = jnp.minimum(_floor(p.rhs_size), _floor(p.row_norms))
-    return Allowed(rows, jnp.minimum(_floor(p.cost_size), _floor(p.column_norms + abs(p.c))))
+    return Allowed(rows, jnp.minimum(_floor(p.cost_size), _floor(p.column_norms + abs(p.c) + p.P_norms)))
 
 
-def gap_allowed(problem: Problem, objective: Array, tol: Array) -> Array:
+def gap_allowed(problem: Problem, objective: Array, tol: Array | float) -> Array:
     """The duality gap that `tol` allows."""
     return tol * (_floor(problem.rhs_size) * _floor(problem.cost_size) + abs(objective))
 
@@ -117,12 +117,13 @@ def assess(problem: Problem, point: Point, tol: Array, mu: Array | None = None, 
     rounding of the problem's smallest data, which matters when all of its data is large.
     """
     p = problem
-    point, reduced = _with_signs(p, point)
-    activity, objective = p.K.times(point.x), total(p.c * point.x)
+    x = jnp.clip(point.x, p.lb, p.ub)
+    point, reduced = _with_signs(p, point._replace(x=x))
+    activity, objective, cost_terms = p.K.times(x), p.objective(x), _cost_terms(p, x)
     r, room = _residuals(p, point, activity, reduced), _room(p, point, tol, units)
     residual_error = jnp.maximum(largest(abs(r.primal) / room.rows), largest(abs(r.dual) / room.columns))
 
-    noise = 2 * _rounding(p.precision, tol) * total(abs(p.c * point.x))
+    noise = 2 * _rounding(p.precision, tol) * total(cost_terms * abs(x))
     if p.is_relieved:  # Constraints that conflict have no optimum. The gap is that of the nearby ones which do.
         r = _residuals(p, point, activity - p.relief, reduced)
     gap_error = _gap(p, point, r) / (gap_allowed(p, objective, tol) + noise + _least_noise(p, tol, units))
@@ -137,12 +138,17 @@ def assess(problem: Problem, point: Point, tol: Array, mu: Array | None = None, 
 
 
 def _with_signs(p: Problem, point: Point) -> tuple[Point, Array]:
-    """The point within its bounds and signs, and `c - K'y`, which is what a fixed variable's bounds carry."""
+    """The point with its multipliers' signs, and `P x + c - K'y`, which is what a fixed variable's bounds carry."""
     y = jnp.where(p.is_equality, point.y, jnp.where(p.row_on, jnp.minimum(point.y, 0), 0))
-    reduced = p.c - p.K.transposed_times(y)
+    reduced = p.gradient(point.x) - p.K.transposed_times(y)
     lower = jnp.where(p.lower_on, jnp.maximum(jnp.where(p.fixed, reduced, point.lower), 0), 0)
     upper = jnp.where(p.upper_on, jnp.minimum(jnp.where(p.fixed, reduced, point.upper), 0), 0)
-    return Point(jnp.clip(point.x, p.lb, p.ub), y, lower, upper), reduced
+    return Point(point.x, y, lower, upper), reduced
+
+
+def _cost_terms(p: Problem, x: Array) -> Array:
+    """The size of what the objective's gradient sums."""
+    return abs(p.c) if p.P is None else abs(p.c) + p.P.magnitudes().times(abs(x))
 
 
 def _residuals(p: Problem, point: Point, activity: Array, reduced: Array) -> _Residuals:
@@ -158,27 +164,41 @@ def _evenness(norms: Array, longest: Array, tol: Array) -> Array:
     return 1 / jnp.maximum(spread * tol / HIDDEN_SHARE, 1)
 
 
+class _Equations(NamedTuple):
+    """The sizes in the rows' equations, or in the columns'."""
+
+    data: Array  # b or c.
+    terms: Array  # What the point adds to it.
+    floor: Array  # The 1 in `tol * (1 + |data|)`.
+    unit: Array  # How large the terms usually are.
+
+    def room(self, tol: Array, rounding: Array) -> Array:
+        """The floor counts for no more than the terms and their unit, so that it hides no small equation."""
+        return tol * (jnp.minimum(self.floor, self.terms + self.unit) + abs(self.data)) + rounding * self.terms
+
+
 def _room(p: Problem, point: Point, tol: Array, units: Units | None) -> Allowed:
-    """What `tol` and rounding allow this point's residuals. No floor counts for more than the terms and their unit."""
+    """What `tol` and rounding allow this point's residuals."""
     floors, magnitudes = _floors(p), p.K.magnitudes()
     row_terms = magnitudes.times(abs(point.x))
     column_terms = magnitudes.transposed_times(abs(point.y)) + point.lower - point.upper
-    if units is None:
+    if p.P is not None:
+        column_terms += p.P.magnitudes().times(abs(point.x))
+    if units is None:  # Then the floors stand in for the units.
         row_unit = floors.rows * _evenness(p.column_norms, largest(p.column_norms), tol)
         column_unit = floors.columns * _evenness(p.row_norms, p.longest_row, tol)
-    else:
+    else:  # Terms that vanish at the solution still carry the rounding of the smallest data.
         row_unit, column_unit = units.row, units.objective / units.column
         row_terms += jnp.minimum(units.least_primal * row_unit, p.rhs_size)
         column_terms += jnp.minimum(units.least_dual * column_unit, p.cost_size)
-    share = rounding_share(p.precision, tol)
-    return Allowed(
-        rows=tol * (jnp.minimum(floors.rows, row_terms + row_unit) + abs(p.b)) + share * row_terms,
-        columns=tol * (jnp.minimum(floors.columns, column_terms + column_unit) + abs(p.c)) + share * column_terms,
-    )
+    rows = _Equations(p.b, row_terms, floors.rows, row_unit)
+    columns = _Equations(p.c, column_terms, floors.columns, column_unit)
+    rounding = rounding_share(p.precision, tol)
+    return Allowed(rows.room(tol, rounding), columns.room(tol, rounding))
 
 
 def _gap(p: Problem, point: Point, r: _Residuals) -> Array:
-    """The gap `c'x - b'y - lb'lower - ub'upper` is the sum of three parts, which must not cancel each other."""
+    """The gap `x'P x + c'x - b'y - lb'lower - ub'upper` is the sum of three parts, which must not cancel each other."""
     return total(r.slack * p.multipliers(point)) + abs(total(r.primal * point.y)) + abs(total(r.dual * point.x))
 
 
@@ -203,7 +223,7 @@ def hides_gap(p: Problem, point: Point, tol: Array) -> Array:
     """
     terms = total(abs(p.masked(p.h) * p.multipliers(point))) + total(abs(p.b * point.y)[p.m_ub :])
     usual_tol = jnp.maximum(tol, default_tol(p.precision))
-    return epsilon(np.float64) * terms > gap_allowed(p, total(abs(p.c * point.x)), usual_tol)
+    return epsilon(np.float64) * terms > gap_allowed(p, total(_cost_terms(p, point.x) * abs(point.x)), usual_tol)
 
 
 def slacks_allowed(p: Problem, rows: Array, x: Array, tol: Array) -> Array:

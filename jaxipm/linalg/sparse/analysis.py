@@ -87,6 +87,12 @@ class Analysis:
         same_kind = isinstance(other, Analysis) and self.pattern == other.pattern
         return same_kind and hash(self) == hash(other)
 
+    @functools.cached_property
+    def cells(self) -> np.ndarray:
+        """The positions in K above C, counted row by row."""
+        m, n = self.pattern.shape
+        return self.pattern.cells if self.coupling is None else np.r_[self.pattern.cells, m * n + self.coupling.cells]
+
     def _entry(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return np.searchsorted(self._keys, columns * self.size + rows)
 

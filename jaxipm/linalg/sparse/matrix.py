@@ -53,11 +53,6 @@ class SparseMatrix:
         a, keeps = self.analysis, not self.analysis.is_leaf.all()
         return Sides(columns=keeps or not a.by_rows, rows=keeps or a.by_rows)
 
-    @property
-    def factor_cost(self) -> float:
-        a = self.analysis
-        return a.products / (2 * (a.slots + len(a.leaf_values)))
-
     def times(self, x: Array) -> Array:
         return sums.evaluate(self.analysis.multiplication.forward, self.values, x)
 

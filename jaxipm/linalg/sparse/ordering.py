@@ -8,6 +8,8 @@ that only if it takes one side as a whole before the other, as the normal equati
 3. what was kept back from the near side: lines that would fill the factor, and equalities, whose diagonal is zero;
 4. equalities of the far side that touch no leaf, and so get a pivot only from the third tier.
 
+A quadratic objective may couple the columns to each other, and they are then the far side.
+
 Within a tier the order is by multiple minimum degree (J. W. H. Liu, "Modification of the minimum-degree algorithm by
 multiple elimination").
 """
@@ -38,18 +40,22 @@ class Ordering(NamedTuple):
     products: int  # In one factorisation.
 
 
-def order(pattern: Pattern, inequalities: int, most_products: float) -> Ordering | None:
+def order(
+    pattern: Pattern, inequalities: int, most_products: float, coupling: Pattern | None = None
+) -> Ordering | None:
     """The best order for a matrix whose first rows are inequalities, or None if all need too many products."""
     best, budget = None, most_products
-    for by_rows, is_leaf in _candidates(pattern, inequalities):
+    for by_rows, is_leaf in _candidates(pattern, inequalities, coupling is not None):
         penalty = 1.0 if is_leaf[: None if by_rows else inequalities].all() else KEEPING_COST
-        found = _eliminate(pattern, inequalities, by_rows, is_leaf, budget if best is None else budget / penalty)
+        found = _eliminate(
+            pattern, inequalities, by_rows, is_leaf, budget if best is None else budget / penalty, coupling
+        )
         if found is not None:
             best, budget = found, min(found.products * penalty, most_products) - 1
     return best
 
 
-def _candidates(pattern: Pattern, inequalities: int) -> list[tuple[bool, np.ndarray]]:
+def _candidates(pattern: Pattern, inequalities: int, coupled: bool) -> list[tuple[bool, np.ndarray]]:
     """The choices of leaves, with those first whose own elimination is cheapest."""
     m, n = pattern.shape
     column_lengths, row_lengths = np.bincount(pattern.columns, minlength=n), np.bincount(pattern.rows, minlength=m)
@@ -58,7 +64,7 @@ def _candidates(pattern: Pattern, inequalities: int) -> list[tuple[bool, np.ndar
         leaf_rows = (row_lengths <= longest) & (np.arange(m) < inequalities)
         for by_rows, is_leaf in ((True, column_lengths <= longest), (False, leaf_rows)):
             lengths = column_lengths if by_rows else row_lengths
-            if is_leaf.any():
+            if not by_rows if coupled else is_leaf.any():
                 least = _pairs(lengths[is_leaf]).sum() + np.sum(~is_leaf) ** 3 / 6
                 choices[by_rows, int(is_leaf.sum())] = (least, by_rows, is_leaf)
     return [(by_rows, is_leaf) for _, by_rows, is_leaf in sorted(choices.values(), key=lambda choice: choice[0])]
@@ -74,13 +80,19 @@ def _least_products(edges: int, nodes: int) -> int:
 
 
 def _eliminate(
-    pattern: Pattern, inequalities: int, by_rows: bool, is_leaf: np.ndarray, budget: float
+    pattern: Pattern,
+    inequalities: int,
+    by_rows: bool,
+    is_leaf: np.ndarray,
+    budget: float,
+    coupling: Pattern | None = None,
 ) -> Ordering | None:
     far, near = (pattern.rows, pattern.columns) if by_rows else (pattern.columns, pattern.rows)
     far_size = pattern.shape[0 if by_rows else 1]
     products = int(_pairs(np.bincount(near, minlength=len(is_leaf))[is_leaf]).sum())
     # Those among the unknowns that are no leaves, and are still to be eliminated.
     edges, nodes = int(np.sum(~is_leaf[near])), far_size + int(np.sum(~is_leaf))
+    edges += 0 if coupling is None else coupling.size // 2
     if products + _least_products(edges, nodes) > budget:
         return None
 
@@ -92,6 +104,9 @@ def _eliminate(
     for i, j in zip(far.tolist(), (near + far_size).tolist(), strict=True):
         graph[i].add(j)
         graph[j].add(i)
+    if coupling is not None:
+        for i, j in zip(coupling.rows.tolist(), coupling.columns.tolist(), strict=True):
+            graph[i].add(j)
     for leaf in np.flatnonzero(tier == LEAF).tolist():
         edges += _remove(graph, leaf)
         if products + _least_products(edges, nodes) > budget:

@@ -42,9 +42,8 @@ class Correctors(NamedTuple):
 ONE_CORRECTOR = Correctors(solves=2, sigma=1.8, power=3, hope=0.1, keep_slope=0.02, keep_most=0.04)
 # Float32 arithmetic and the search for a central point fail more often that near the boundary.
 CAUTIOUS = Correctors(solves=2, sigma=1.0, power=3, hope=0.15, keep_slope=0.1, keep_most=0.1)
+# These save a quarter of the steps, which pays where a factor is costly.
 THREE_CORRECTORS = Correctors(solves=4, sigma=4.0, power=5, hope=0.15, keep_slope=0.08, keep_most=0.3)
-# Three correctors save a quarter of the steps, which pays once a factor costs this many solves: from 40 dense rows.
-COSTLY_FACTOR = 9
 # Repeated correctors can diverge, so one that shortens the step to less than this share is dropped.
 LEAST_SHARE = 0.65
 
@@ -77,7 +76,7 @@ class Trial(NamedTuple):
 def _rule_for(task: Task) -> Correctors:
     if jnp.finfo(task.problem.dtype).bits == 32 or task.smoothing is not None:
         return CAUTIOUS
-    return THREE_CORRECTORS if task.problem.K.factor_cost >= COSTLY_FACTOR else ONE_CORRECTOR
+    return THREE_CORRECTORS if task.costly_factor else ONE_CORRECTOR
 
 
 def _blocks(p: Problem, primal: Array, dual: Array) -> Lengths:
@@ -88,7 +87,7 @@ def _blocks(p: Problem, primal: Array, dual: Array) -> Lengths:
 def step(task: Task, newton: Newton, mu: Array, lowest: Array, is_early: Array) -> Trial:
     """The step from an iterate whose mean product is mu. It aims no lower than `lowest`."""
     p, at, smoothing, rule = task.problem, newton.at, task.smoothing, _rule_for(task)
-    tiny = jnp.finfo(p.dtype).tiny
+    tiny = float(jnp.finfo(p.dtype).tiny)
     keep_least: Array | float = epsilon(p.dtype) ** 0.5 * (64 if p.dtype == jnp.float64 else 0.3)
 
     def dual_block(d: Direction) -> Array:

@@ -36,7 +36,7 @@ def weighted_slacks(p: Problem, units: Units, seed: Array) -> Array:
 
 
 def vertex_of(
-    p: Problem, point: Point, face: Face, units: Units, tol: Array, refits: Array, seed: Array
+    p: Problem, point: Point, face: Face, units: Units, tol: Array, refits: Array | bool, seed: Array
 ) -> verify.Answer:
     """OPTIMAL if the face is a vertex that passes the checks. Otherwise the answer is of no use.
 
@@ -55,7 +55,7 @@ def vertex_of(
 
     def solve_next(k: int | Array, last: least_squares.Solved) -> least_squares.Solved:
         probe = Parts(
-            [units.objective * weighted_slacks(p, units, seed + 1 + k.astype(seed.dtype)), jnp.zeros_like(p.b)]
+            [units.objective * weighted_slacks(p, units, seed + 1 + jnp.asarray(k, seed.dtype)), jnp.zeros_like(p.b)]
         )
         solved = least_squares.solve(system, select(k == PROJECTION, residuals, probe), bits, rounding)
         return solved._replace(is_reached=last.is_reached & ((k == PROJECTION) | (solved.passed & solved.is_reached)))

@@ -27,6 +27,7 @@ class PredictorCorrector(Method):
     """
 
     centres: ClassVar[bool] = True
+    takes_quadratics: ClassVar[bool] = True
 
     def stages(self) -> tuple[Stage, ...]:
         return LEAN, CAREFUL
