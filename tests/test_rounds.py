@@ -4,10 +4,10 @@ import jax
 import numpy as np
 import pytest
 
-from jaxipm.backend.wide import widely
+from jaxipm.backend.accelerator import mapped_for_accelerator
 from jaxipm.linalg import orthogonal
 from jaxipm.linalg.inverse import inverse_factor
-from jaxipm.linalg.matrix import WideMatrix, matrix
+from jaxipm.linalg.matrix import AcceleratorMatrix, matrix
 from jaxipm.linalg.pattern import Pattern
 from jaxipm.linalg.sparse import rounds, steps
 from jaxipm.linalg.sparse.analysis import Analysis
@@ -28,7 +28,7 @@ def check_residuals(wrap, values, K, rng, accurate=False):
     def solve(values, D, E, p, q):
         return wrap(values).factor(D, E, accurate)(p, q)
 
-    dx, dy = jax.jit(lambda *arrays: widely(solve, WIDTH, *arrays))(values, D, E, p, q)
+    dx, dy = jax.jit(lambda *arrays: mapped_for_accelerator(solve, WIDTH, *arrays))(values, D, E, p, q)
     dx, dy = np.asarray(dx), np.asarray(dy)
     np.testing.assert_allclose(np.r_[dx[:, 0], dy[:, 1]], 0, atol=1e-100)
     np.testing.assert_allclose(D[:, 1:] * dx[:, 1:] - (dy[:, None] @ K)[:, 0, 1:], p[:, 1:], atol=1e-9)
@@ -39,7 +39,7 @@ def check_residuals(wrap, values, K, rng, accurate=False):
 def test_dense_residuals(m, n, matrices):
     def wrap(K):
         wrapped = matrix(K, m <= n, ())
-        assert isinstance(wrapped, WideMatrix)
+        assert isinstance(wrapped, AcceleratorMatrix)
         return wrapped
 
     rng = np.random.default_rng(0)
@@ -53,7 +53,7 @@ def test_dependent_rows_are_left_out_in_float32():
     B[:, 9], B[:, 6] = B[:, 0] - 0.3 * B[:, 1], 0
     q, p = np.einsum("lij,lj->li", B, x), np.einsum("lij,li->lj", B, y)
     with x64_off():
-        x, y = jax.jit(lambda *arrays: widely(orthogonal.solve_both, WIDTH, *arrays))(B, p, q)
+        x, y = jax.jit(lambda *arrays: mapped_for_accelerator(orthogonal.solve_both, WIDTH, *arrays))(B, p, q)
     np.testing.assert_allclose(np.einsum("lij,lj->li", B, x), q, atol=1e-5)
     np.testing.assert_allclose(np.einsum("lij,li->lj", B, y), p, atol=1e-5)
     np.testing.assert_array_equal(y[:, [6, 9]], 0)

@@ -23,13 +23,13 @@ def run(call: Call, inputs: stages.Inputs) -> Result:
     plan = stages.plan(call.setup)
     axes = len(call.batch)
     values = lax.stop_gradient(inputs)
-    kind = Kind(call.setup.shape, call.setup.nonnegative, axes, call.may_be_exact, inputs.mu is not None)
-    mu = jnp.zeros_like(inputs.tol) if inputs.mu is None else inputs.mu
+    kind = Kind(call.setup.shape, call.setup.nonnegative, axes, call.may_be_exact, inputs.smoothing is not None)
+    smoothing = jnp.zeros_like(inputs.tol) if inputs.smoothing is None else inputs.smoothing
     if call.straight_through:
         exact, smooth = exact_and_smooth(over_batch(plan, with_and_without_smoothing(values), axes + 1))
-        result = through.combine(exact, attach(kind, call.setup.vertex, inputs.data, mu, smooth))
+        result = through.combine(exact, attach(kind, call.setup.vertex, inputs.data, smoothing, smooth))
     else:
-        result = attach(kind, call.setup.vertex, inputs.data, mu, over_batch(plan, values, axes))
+        result = attach(kind, call.setup.vertex, inputs.data, smoothing, over_batch(plan, values, axes))
     return restated(call.maximize, inputs.offset, result)
 
 
@@ -51,10 +51,10 @@ def restated(maximize: bool, offset: Array, result: Result) -> Result:
 
 
 def with_and_without_smoothing(inputs: stages.Inputs) -> stages.Inputs:
-    """One more batch axis in front, for no smoothing and for mu, so that the solver is compiled once for both."""
+    """One more batch axis in front, for no smoothing and for smoothing, so that the solver is compiled once for both."""
     inputs = jax.tree.map(lambda leaf: leaf[None], inputs)
-    assert inputs.mu is not None
-    return inputs._replace(mu=jnp.concatenate([jnp.zeros_like(inputs.mu), inputs.mu]))
+    assert inputs.smoothing is not None
+    return inputs._replace(smoothing=jnp.concatenate([jnp.zeros_like(inputs.smoothing), inputs.smoothing]))
 
 
 def exact_and_smooth(both: Result) -> tuple[Result, Result]:

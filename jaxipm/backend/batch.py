@@ -19,11 +19,11 @@ from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike
 
 from jaxipm.backend import strategies
+from jaxipm.backend.accelerator import mapped
 from jaxipm.backend.platforms import by_platform
 from jaxipm.backend.rows import Tree, in_pieces, queued, take
 from jaxipm.backend.strategies import Cost, Strategy
 from jaxipm.backend.varying import on_each_device
-from jaxipm.backend.wide import mapped
 
 
 class Pass(NamedTuple):

@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from jaxipm.backend.accelerator import on_accelerator
 from jaxipm.backend.tracing import enable_x64
-from jaxipm.backend.wide import is_wide
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Output = TypeVar("Output")
@@ -43,31 +43,31 @@ def _not_inlined(function: Function, static_argnums: Sequence[int] = ()) -> Func
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        return function(*arguments) if is_wide() else set_xla_metadata(jitted(*arguments), inlineable="false")
+        return function(*arguments) if on_accelerator() else set_xla_metadata(jitted(*arguments), inlineable="false")
 
     return cast(Function, call)
 
 
 @_not_inlined
-def stored(value: Array) -> Array:
+def materialised(value: Array) -> Array:
     """A value that is computed once and kept, where XLA would compute it again for each use."""
     return value
 
 
-def apart(*static_argnums: int) -> Callable[[Function], Function]:
+def compiled_apart(*static_argnums: int) -> Callable[[Function], Function]:
     """Make a function's arguments and results be stored, and have it traced once per shape.
 
     Left to itself, XLA copies the computation of one sum into every term of the next.
 
     On several cores XLA marks large operations to be split among threads. Inside `one_kernel` it ignores that mark,
     except on the last operation of a called function, where JAX 0.7 to 0.10 then fail to link. XLA never marks a
-    tuple, a parameter or a call, so every function here ends in one: a single result passes through `stored`.
+    tuple, a parameter or a call, so every function here ends in one: a single result passes through `materialised`.
     """
 
     def decorate(function: Function) -> Function:
         @functools.wraps(function)
         def ending_in_a_call(*arguments: Any) -> Any:
-            return jax.tree.map(stored, function(*arguments))
+            return jax.tree.map(materialised, function(*arguments))
 
         return cast(Function, _not_inlined(ending_in_a_call, static_argnums))
 

@@ -17,8 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxipm.backend.fusion import stored
-from jaxipm.backend.wide import is_wide
+from jaxipm.backend.accelerator import on_accelerator
+from jaxipm.backend.fusion import materialised
 
 Carry = TypeVar("Carry")
 AnyArray: TypeAlias = Array | np.ndarray
@@ -48,7 +48,7 @@ def chunk_size(size: int, width: int) -> int:
 def loop(start: Any, stop: Any, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carry:
     """`lax.fori_loop` with an unsigned index, which spares every slice the wrapping of negative positions."""
     if isinstance(start, int) and isinstance(stop, int):
-        if stop <= start + 1 or (stop <= start + UNROLLED and is_wide()):
+        if stop <= start + 1 or (stop <= start + UNROLLED and on_accelerator()):
             return functools.reduce(lambda carry, k: body(k, carry), range(start, stop), carry)
         start, stop = np.uint32(start), np.uint32(stop)
     one, first = np.uint32(1), np.uint32(start) if isinstance(start, int) else start
@@ -139,10 +139,10 @@ def _fold_tile(combine: Callable[[Array, Array], Array], v: Array) -> Array:
     while len(v) > FEW:
         count = min(range(min(len(v), CHUNK), CHUNK // 2, -1), key=lambda count: len(v) % count, default=len(v))
         parts, rest = _parts(v, count)
-        v, left = stored(functools.reduce(combine, parts)), left + rest
+        v, left = materialised(functools.reduce(combine, parts)), left + rest
     result = functools.reduce(combine, [*terms(v, 0), *left])
     result = result if combine is lax.add else combine(result, jnp.zeros_like(result))
-    return stored(result) if left else result
+    return materialised(result) if left else result
 
 
 def total(v: Array) -> Array:
@@ -165,12 +165,12 @@ def add(parts: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, parts)
 
 
-def per_problem(number: Array) -> Array:
-    """A number for each problem, which a tile computes once, and not again for each entry that it meets."""
-    return stored(number) if jnp.ndim(number) else number
+def computed_once(value: Array) -> Array:
+    """Keeps the compiler from computing a value again for each entry of a tile that it meets."""
+    return materialised(value) if jnp.ndim(value) else value
 
 
 def select(condition: Array | bool, new: Carry, old: Carry) -> Carry:
     """For each problem, its part of the pytree `new` where `condition` holds and of `old` elsewhere."""
-    condition = per_problem(jnp.asarray(condition))
+    condition = computed_once(jnp.asarray(condition))
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), new, old)

@@ -1,4 +1,4 @@
-"""How a platform works through a batch: in small tiles on a CPU, and wide on an accelerator."""
+"""How a platform works through a batch: in small tiles on a CPU, and all at once on an accelerator."""
 
 import functools
 import os
@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxipm.backend.fusion import stored
+from jaxipm.backend.accelerator import mapped_for_accelerator
+from jaxipm.backend.fusion import materialised
 from jaxipm.backend.lanes import NARROW, WIDE, block, loop, with_block
 from jaxipm.backend.partition import in_kernels
 from jaxipm.backend.rows import Tree
-from jaxipm.backend.wide import widely
 
 
 class Cost(NamedTuple):
@@ -58,7 +58,7 @@ class Strategy(Protocol):
 def _lanes_last(a: Array) -> Array:
     """A stored copy, which is flat so that XLA cannot leave the transposition to each of its readers."""
     rows = a.reshape(len(a), -1)
-    return stored((stored(rows) if len(a) > 1 else rows).T.ravel()).reshape(*a.shape[1:], len(a))
+    return materialised((materialised(rows) if len(a) > 1 else rows).T.ravel()).reshape(*a.shape[1:], len(a))
 
 
 class _Search(NamedTuple):
@@ -158,7 +158,7 @@ class Tiles:
         return loop(0, len(positions), put_one, window)
 
 
-class Wide:
+class WholeWindow:
     """The whole window steps at once under `vmap`, so that an iteration is a few large kernels."""
 
     # At most 1 GB for each matrix-sized array in float64, and enough problems to fill a GPU.
@@ -182,7 +182,7 @@ class Wide:
         return False
 
     def spread(self, function: Callable[..., Tree], cost: Cost, tiled: bool, width: int) -> Callable[..., Tree]:
-        return functools.partial(widely, function, width)
+        return functools.partial(mapped_for_accelerator, function, width)
 
     def compiled(self, function: Callable[..., Tree], cost: Cost, tiled: bool, width: int) -> Callable[..., Tree]:
         return function
@@ -195,4 +195,4 @@ class Wide:
 
 
 CPU: Strategy = Tiles()
-ACCELERATOR: Strategy = Wide()
+ACCELERATOR: Strategy = WholeWindow()

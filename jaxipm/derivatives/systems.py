@@ -22,8 +22,8 @@ from jaxipm.methods.conditions import Face
 from jaxipm.problem.form import Data, Point, Problem, cast
 from jaxipm.problem.units import units_at
 
-# The damping of each try, as a share of the Gram matrix's diagonal. The first stands clear of the rounding in Cholesky's
-# factor. The others take the accurate one. `tests/test_checked_derivatives.py` shows a change.
+# The damping of each try, as a share of the Gram matrix's diagonal. The first stands clear of the rounding in
+# Cholesky's factor. The others take the accurate one. `tests/test_checked_derivatives.py` shows a change.
 DAMPINGS = (1e-12, 1e-16, 1e-20, 1e-24)
 
 

@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxipm.backend.accelerator import on_accelerator
 from jaxipm.backend.batch import Plan
 from jaxipm.backend.lanes import anywhere, select
 from jaxipm.backend.strategies import Cost
 from jaxipm.backend.tracing import enable_x64
-from jaxipm.backend.wide import is_wide
 from jaxipm.driver import attempts
 from jaxipm.methods.base import History, Hooks, Method, Shape, Stage, Task
 from jaxipm.problem import certificates, verify
@@ -34,7 +34,7 @@ class Inputs(NamedTuple):
     method: Method
     tol: Array
     max_iter: Array
-    mu: Array | None
+    smoothing: Array | None
     start: Point | None
 
 
@@ -75,7 +75,7 @@ def plan(setup: Setup) -> Plan:
 
 
 def _in_doubles(stage: Stage | None) -> bool:
-    return stage is not None and (stage.doubles or (stage.doubles_on_cpu and not is_wide()))
+    return stage is not None and (stage.doubles or (stage.doubles_on_cpu and not on_accelerator()))
 
 
 def _arithmetic(stage: Stage | None) -> contextlib.AbstractContextManager[None]:
@@ -100,8 +100,8 @@ def _first(setup: Setup, screen: Stage | None, inputs: Inputs, hurried: Array | 
         blank, row = cast((verify.blank(p), History(p.c, *[p.full(0)] * 6)), p.precision)
         outcome = attempts.untried(blank, inputs.max_iter, row, setup.history)
         invalid = p.invalid | ~jnp.isfinite(inputs.offset) | ~(inputs.tol > 0)
-        if inputs.mu is not None:
-            invalid |= ~(inputs.mu >= 0) | jnp.isinf(inputs.mu)
+        if inputs.smoothing is not None:
+            invalid |= ~(inputs.smoothing >= 0) | jnp.isinf(inputs.smoothing)
         is_convex = p.is_convex(verify.default_tol(p.precision))
         crossed = p.lb > p.ub
         empty = zero > 0 if inputs.data.ub is None else anywhere(crossed)
@@ -110,7 +110,7 @@ def _first(setup: Setup, screen: Stage | None, inputs: Inputs, hurried: Array | 
             hooks = _hooks(
                 screen,
                 inputs.method,
-                Task(p, inputs.tol, inputs.mu, inputs.start, zero, costly_factor=setup.shape.costly_factor),
+                Task(p, inputs.tol, inputs.smoothing, inputs.start, zero, costly_factor=setup.shape.costly_factor),
             )
             outcome, cut = attempts.attempt(
                 screen, hooks, inputs.max_iter, outcome, ~invalid & is_convex & ~empty, hurried
@@ -131,19 +131,23 @@ def _revisit(setup: Setup, stage: Stage, inputs: Inputs, before: Outcome) -> Out
     if RAY in stage.goals:
         c, P, relief = jax.tree.map(lambda v: jnp.where(goal == RAY, 0, v), (data.c, data.P, relief))
         data = data._replace(c=c, P=P)
-    mu = jnp.where(goal == CENTRE, inputs.mu, 0) if inputs.mu is not None and CENTRE in stage.goals else None
+    smoothing = (
+        jnp.where(goal == CENTRE, inputs.smoothing, 0)
+        if inputs.smoothing is not None and CENTRE in stage.goals
+        else None
+    )
     # UNBOUNDED claims that the problem is feasible, which a loose tolerance must not decide.
     tol = jnp.where(goal == RAY, verify.default_tol(data.c.dtype), inputs.tol)
     with _arithmetic(stage):
         p = Problem(data, setup.nonnegative, relief, _in_doubles(stage))
-        task = Task(p, tol, mu, inputs.start, before.failures, before.answer.point)
+        task = Task(p, tol, smoothing, inputs.start, before.failures, before.answer.point)
         after, _ = attempts.attempt(stage, _hooks(stage, inputs.method, task), inputs.max_iter, before, active)
 
     found = after.answer.status
     solved = found == Status.OPTIMAL.value
     reached = jnp.where(solved & (goal == RAY), int(Status.UNBOUNDED), found)
-    if inputs.mu is not None:
-        reached = jnp.where(solved & (goal == RUNNING) & (inputs.mu > 0), CENTRE, reached)
+    if inputs.smoothing is not None:
+        reached = jnp.where(solved & (goal == RUNNING) & (inputs.smoothing > 0), CENTRE, reached)
     reached = jnp.where(goal == RUNNING, _towards_vertex(setup, inputs, reached), reached)
     # A point is kept for the caller only if it belongs to the caller's costs, and is the best so far.
     better = (goal != RAY) & attempts.improves(after.answer, before.answer)
@@ -159,7 +163,7 @@ def _towards_vertex(setup: Setup, inputs: Inputs, status: Array) -> Array:
     """The status, but with the goal VERTEX for an exact optimum if one is wanted."""
     if not setup.vertex:
         return status
-    is_exact = True if inputs.mu is None else inputs.mu == 0
+    is_exact = True if inputs.smoothing is None else inputs.smoothing == 0
     return jnp.where((status == Status.OPTIMAL.value) & is_exact, VERTEX, status)
 
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxipm.backend.fusion import apart, stored
+from jaxipm.backend.fusion import compiled_apart, materialised
 from jaxipm.backend.lanes import add, block, loop, terms, total, with_block
 from jaxipm.linalg.constants import diagonal_boost
 from jaxipm.linalg.products import apply, inverse_root
@@ -31,7 +31,7 @@ def _outer(P: Array, Q: Array) -> Array:
     return add(terms(P[:, None] * Q[None], 2))
 
 
-@apart(3)
+@compiled_apart(3)
 def _scaled_rows(B: Array, w: Array, j: Any, size: int) -> Array:
     return block(B, [j], [size]) * w[None]
 
@@ -49,10 +49,10 @@ def _inverse_factor(S: Array, d: Array) -> Array:
 
     def add_row(k: Any, W: Array) -> Array:
         row = block(S, [k], [1])[0]
-        factor_row = stored(apply(W, row, 1))
+        factor_row = materialised(apply(W, row, 1))
         pivot = block(row, [k], [1]) + block(d, [k], [1]) - add(terms(factor_row * factor_row, 0))[None]
-        new_row = stored(inverse_root(pivot)) * ((index == k) - apply(W, factor_row, 0))
-        return with_block(W, [k], stored(new_row)[None])
+        new_row = materialised(inverse_root(pivot)) * ((index == k) - apply(W, factor_row, 0))
+        return with_block(W, [k], materialised(new_row)[None])
 
     return loop(0, len(S), add_row, jnp.zeros_like(S))
 
@@ -93,7 +93,7 @@ def _gram_by_entries(B: Array, w: Array, L: Array, chunks: Any, chunk: int) -> A
 
     def add_chunk(k: Any, G: Array) -> Array:
         def column(j: Any, G: Array) -> Array:
-            weighted = stored(block(B, [j, k], [1, chunk]) * block(w, [k], [chunk])[None])
+            weighted = materialised(block(B, [j, k], [1, chunk]) * block(w, [k], [chunk])[None])
 
             def entry(i: Any, G: Array) -> Array:
                 return with_block(G, [i, j], block(G, [i, j], [1, 1]) + _outer(block(B, [i, k], [1, chunk]), weighted))
@@ -105,7 +105,7 @@ def _gram_by_entries(B: Array, w: Array, L: Array, chunks: Any, chunk: int) -> A
     return loop(0, chunks, add_chunk, L)
 
 
-@apart(4, 5)
+@compiled_apart(4, 5)
 def factor(B: Array, w: Array, d: Array, C: Array | None, size: int, chunk: int) -> Array:
     """The factor `(p, p, lanes)` for B `(p, q, lanes or 1)`, where `size` divides p and `chunk` divides q."""
     (p, q), width = B.shape[:2], w.shape[-1]
@@ -121,7 +121,7 @@ def factor(B: Array, w: Array, d: Array, C: Array | None, size: int, chunk: int)
     if size == 1:
         L = _gram_by_entries(B, w, L, chunks, chunk)
     elif shared:  # Products of blocks take up to twice as long if one side has a single lane.
-        B = stored(jnp.broadcast_to(B, (p, q, width)))
+        B = materialised(jnp.broadcast_to(B, (p, q, width)))
 
     def column(j: Any, arrays: tuple[Array, Array]) -> tuple[Array, Array]:
         L, weighted = arrays[0], _weighted(B, w, j, size) if size > 1 else None
@@ -132,8 +132,8 @@ def factor(B: Array, w: Array, d: Array, C: Array | None, size: int, chunk: int)
 
             S = block(L, [i, j], square) if shared or size == 1 or C is not None else zero
             if weighted is not None:
-                S = stored(_gram_block(B, weighted, i, S, chunks, chunk).ravel())
-            done = stored(loop(0, j, schur, zero).ravel())
+                S = materialised(_gram_block(B, weighted, i, S, chunks, chunk).ravel())
+            done = materialised(loop(0, j, schur, zero).ravel())
             return with_block(panel, [i], (S.ravel() * (1 + jnp.where(i == j, boost, 0)) - done)[None])
 
         def scale(i: Any, L: Array) -> Array:
@@ -146,7 +146,7 @@ def factor(B: Array, w: Array, d: Array, C: Array | None, size: int, chunk: int)
     return loop(0, count, column, (L, jnp.zeros((count, zero.size), B.dtype)))[0]
 
 
-@apart(2)
+@compiled_apart(2)
 def solve(L: Array, r: Array, size: int) -> Array:
     """Solve with a factor from `factor`."""
     count, square = len(r) // size, (size, size)
@@ -167,4 +167,4 @@ def solve(L: Array, r: Array, size: int) -> Array:
         rest = loop(j + 1, count, subtract, block(v, [j], [size]))
         return with_block(v, [j], apply(block(L, [j, j], square), rest, 0))
 
-    return loop(0, count, backward, apart()(lambda: loop(0, count, forward, r))())
+    return loop(0, count, backward, compiled_apart()(lambda: loop(0, count, forward, r))())

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxipm.backend.wide import by_sharing
+from jaxipm.backend.accelerator import by_sharing
 from jaxipm.linalg.constants import diagonal_boost, library_boost
 from jaxipm.linalg.products import dot
 

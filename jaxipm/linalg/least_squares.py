@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxipm.backend.lanes import largest, per_problem, repeated, select
+from jaxipm.backend.lanes import computed_once, largest, repeated, select
 from jaxipm.linalg.parts import Parts
 from jaxipm.linalg.system import Matrix, NewtonSolve, stiffness
 
@@ -99,7 +99,7 @@ def solve(system: Damped, right: Parts, bits: int, least: Array | float = 0.0) -
         columns, rows = _sizes(own * units)
         own_leak = Parts([columns / (NULL_DIAGONAL if system.K.coupling is None else NULL[bits]), rows / NULL_DIAGONAL])
         leak = own_leak + _swapped(_sizes(crossed * units)) / NULL[bits]
-        is_null = fails.map(lambda fails, leak, length: per_problem(fails & (leak < length)), leak, lengths)
+        is_null = fails.map(lambda fails, leak, length: computed_once(fails & (leak < length)), leak, lengths)
         shorter = afresh(last.right - is_null.map(jnp.where, system.damping * w, 0), last.is_reached & ~is_null[0])
         return select(last.going, select(_either(is_null), shorter, refined), last)
 

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
+from jaxipm.backend.accelerator import on_accelerator
 from jaxipm.backend.lanes import NARROW, anywhere, chunk_size, padded
-from jaxipm.backend.wide import is_wide
 from jaxipm.linalg import blocked
 from jaxipm.linalg.constants import accurate_boost, diagonal_boost, huge
 from jaxipm.linalg.inverse import cholesky, gram, inverse_factor
@@ -118,7 +118,7 @@ class PlainMatrix(_Dense):
 
 
 @dataclasses.dataclass(frozen=True)
-class WideMatrix(PlainMatrix):
+class AcceleratorMatrix(PlainMatrix):
     """The same for one problem among many on an accelerator, where the factor is kept inverted."""
 
     def factor_gram(self, w: Array, d: Array) -> Solve:
@@ -183,7 +183,7 @@ def matrix(K: Array, by_rows: bool, lanes: tuple[int, ...], C: Array | None = No
     """Wrap one problem's matrix `(m, n)` or a tile's `(m, n, lanes or 1)`, and likewise its coupling."""
     if not lanes:
         coupling = None if C is None else PlainMatrix(C)
-        return (WideMatrix if is_wide() else PlainMatrix)(K, by_rows, coupling)
+        return (AcceleratorMatrix if on_accelerator() else PlainMatrix)(K, by_rows, coupling)
 
     def tiled(B: Array, by_rows: bool) -> TiledMatrix:
         (p, q), (width,) = B.shape[:2], lanes

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxipm.backend.fusion import apart, stored
+from jaxipm.backend.fusion import compiled_apart, materialised
 from jaxipm.backend.lanes import LONGEST_CHUNK, add, block, chunk_size, loop, terms
 
 
@@ -18,7 +18,7 @@ def dot(a: Array, b: Array) -> Array:
 
 def inverse_root(pivot: Array) -> Array:
     """0 unless the pivot is positive. The root is stored, as XLA does not vectorise its own inverse root on AVX2."""
-    return 1 / stored(jnp.sqrt(jnp.where(pivot > 0, pivot, jnp.inf)))
+    return 1 / materialised(jnp.sqrt(jnp.where(pivot > 0, pivot, jnp.inf)))
 
 
 @functools.partial(jax.jit, static_argnums=2, inline=True)
@@ -27,7 +27,7 @@ def apply(B: Array, v: Array, axis: int) -> Array:
     return add(terms(B * lax.expand_dims(v, [1 - axis]), axis))
 
 
-@apart(2, 3)
+@compiled_apart(2, 3)
 def _contract_in_chunks(B: Array, v: Array, axis: int, absolute: bool) -> Array:
     # A single lane is vectorised along the result, where chunks gain no speed and take longer to compile.
     chunk = 1 if v.shape[-1] == 1 and len(v) > LONGEST_CHUNK else chunk_size(len(v), v.shape[-1])

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm.backend.lanes import anywhere, largest, per_problem, repeated, select, total
+from jaxipm.backend.lanes import anywhere, computed_once, largest, repeated, select, total
 from jaxipm.linalg.constants import epsilon
 from jaxipm.linalg.least_squares import Damped
 from jaxipm.linalg.parts import Parts
@@ -57,18 +57,18 @@ def face_of(p: Problem, point: Point, units: Units) -> Face:
     least_slack = noise * (unit + abs(p.h))
     slack = p.stack(p.b - p.K.times(point.x), point.x - p.lb, p.ub - point.x)
     s, z = p.masked(jnp.maximum(slack, least_slack), 1), p.multipliers(point)
-    tightness = per_problem(z * unit**2 / (s * units.objective))
+    tightness = computed_once(z * unit**2 / (s * units.objective))
     is_unclear = (tightness < CLEAR) & (tightness > 1 / CLEAR)
     products = total(jnp.where(tightness < 1, s * z, 0)) / positive(p.count)  # Rounding has spoilt the small slacks.
-    mu = per_problem(jnp.maximum(products, NOISE * epsilon(p.dtype) * units.objective))
+    mu = computed_once(jnp.maximum(products, NOISE * epsilon(p.dtype) * units.objective))
     stiff = units._replace(objective=FREE_WEIGHT * mu / FACE_DAMPING**0.5 + curvature(p, units))
 
     def step(last: _Search) -> _Search:
         x, y, s, z = last.x, last.y, jnp.maximum(last.s, least_slack), last.z
         r, shifts = system.residuals(p, x, y, s, z), _damping(p, system.diagonals(p, s, z), stiff, FACE_DAMPING)
         d = system.factor(p, s, z, system.Shifts(*shifts))(r.x, r.y, r.s + s)
-        lost = per_problem(p.masked((d.G_x - r.s) / s))
-        length = per_problem((1 - DECISIVE) / largest(jnp.maximum(lost, 1 - lost)))
+        lost = computed_once(p.masked((d.G_x - r.s) / s))
+        length = computed_once((1 - DECISIVE) / largest(jnp.maximum(lost, 1 - lost)))
         in_doubt = anywhere(is_unclear & (jnp.minimum(abs(lost), abs(1 - lost)) > DECISIVE))
         new = _Search(x + length * d.x, y + length * d.y, s * (1 - length * lost), z + length * d.z, lost, in_doubt)
         return select(last.in_doubt, new, last)
@@ -108,7 +108,7 @@ def damped(p: Problem, diagonals: Parts, units: Units, share: Array | float, acc
         jnp.where(jnp.isfinite(D), units.column, 0)
     )  # Without the variables that are pinned.
     whole = Parts([p.curved(D), jnp.where(terms + E > 0, E, jnp.inf)])
-    damping, root = _damping(p, diagonals, units, share), per_problem(jnp.sqrt(units.objective))
+    damping, root = _damping(p, diagonals, units, share), computed_once(jnp.sqrt(units.objective))
     scaled_units = Parts([units.column / root, root / jnp.where(terms > 0, terms, units.row)])
     D, E = whole + damping
     return Damped(p.K, whole, damping, scaled_units, p.K.factor(D, E, accurate))

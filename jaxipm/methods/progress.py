@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm.backend.lanes import anywhere, largest, per_problem, total
+from jaxipm.backend.lanes import anywhere, computed_once, largest, total
 from jaxipm.methods import system
 from jaxipm.methods.base import History
 from jaxipm.problem import verify
@@ -13,9 +13,9 @@ from jaxipm.problem.form import Problem
 NEGLIGIBLE_SHARE = 0.3
 
 
-def central_target(target: Array, mu: Array | None) -> Array:
-    """What s z aims at: never below `mu`, where a central point is wanted."""
-    return target if mu is None else jnp.where(mu > 0, jnp.maximum(target, mu), target)
+def central_target(target: Array, smoothing: Array | None) -> Array:
+    """What s z aims at: never below the smoothing, where a central point is wanted."""
+    return target if smoothing is None else jnp.where(smoothing > 0, jnp.maximum(target, smoothing), target)
 
 
 def off_centre(p: Problem, s: Array, z: Array, mu: Array) -> Array:
@@ -30,7 +30,7 @@ def is_central(p: Problem, x: Array, s: Array, z: Array, mu: Array, tol: Array, 
     negligible one, it is enough that each lies within the tolerance of its place.
     """
     allowed = NEGLIGIBLE_SHARE * verify.slacks_allowed(p, verify.residuals_allowed(p, tol).rows, x, tol)
-    has_negligible = per_problem(anywhere(p.on & (s <= allowed)))
+    has_negligible = computed_once(anywhere(p.on & (s <= allowed)))
     room = tol * s + jnp.where(has_negligible, allowed, 0)
     return largest(p.masked(abs(s - mu / z) / room)) + spent / tol <= 1
 

@@ -6,8 +6,8 @@ In the notation of `problem.form`, that form is
     kappa = b'y - h'z - c'x - x'P x / tau,   s, z, tau, kappa >= 0.
 
 Its solution has either tau > 0, and then x / tau is optimal, or kappa > 0, and then x or (y, z) is a certificate (Xu,
-Hung and Ye, "A simplified homogeneous and self-dual linear programming algorithm and its implementation"). The term in P
-is from P. Goulart and Y. Chen, "Clarabel: An interior-point solver for conic programs with quadratic objectives".
+Hung and Ye, "A simplified homogeneous and self-dual linear programming algorithm and its implementation"). The term in
+P is from P. Goulart and Y. Chen, "Clarabel: An interior-point solver for conic programs with quadratic objectives".
 
 A direction is `u + theta g`. Here u solves `methods.system` with tau held, g is the growth that doubles tau and changes
 no residual or product, and the equation for kappa gives theta. The growth is found as an offset from a base. Near an
@@ -19,7 +19,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm.backend.lanes import per_problem, total
+from jaxipm.backend.lanes import computed_once, total
 from jaxipm.methods import system
 from jaxipm.methods.system import Direction, Residuals, Shifts
 from jaxipm.problem.form import Problem
@@ -93,7 +93,7 @@ def direction(
     p: Problem, at: Iterate, r: Residuals, u: Direction, g: Growth, eta: Array, kappa_aim: Array, held: Array
 ) -> Iterate:
     """The whole direction, with `d kappa + (kappa/tau) d tau = kappa_aim`. Where `held`, tau does not change."""
-    theta = per_problem(
+    theta = computed_once(
         jnp.where(held, 0, (kappa_aim - _gain(p, at, u) + eta * (at.kappa - _gain(p, at, at))) / g.curvature)
     )
     return Iterate(

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxipm.backend.lanes import largest, per_problem, select, total
+from jaxipm.backend.lanes import computed_once, largest, select, total
 from jaxipm.linalg.constants import epsilon
 from jaxipm.problem import verify
 from jaxipm.problem.form import Point, Problem
@@ -70,7 +70,7 @@ def farkas(p: Problem, y: Array, tol: Array) -> Conflict:
     proved = _convincing(p, backward_error, value, value_terms)
     proved &= value > tolerated + verify.rounding_share(p.precision, tol) * value_terms
     is_seen = (backward_error <= MARGINS[p.precision].backward_error) & (value > backward_error * value_terms)
-    share_left = per_problem(jnp.where(is_seen, jnp.maximum(value + total(p.relief * y), 0) / tolerated, 0))
+    share_left = computed_once(jnp.where(is_seen, jnp.maximum(value + total(p.relief * y), 0) / tolerated, 0))
     return Conflict(
         proved=proved,
         proof=Point(jnp.zeros_like(p.c), y, lower, upper),

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxipm.backend.fusion import stored
+from jaxipm.backend.fusion import materialised
 from jaxipm.backend.lanes import anywhere, largest, padded, take, total
 from jaxipm.linalg.constants import epsilon
 from jaxipm.linalg.hessian import Hessian
@@ -125,7 +125,8 @@ class Problem:
     """A problem with its masks. With `nonnegative`, an absent `lb` means zero, which needs no mask.
 
     Where constraints conflict by less than the tolerance, a method can solve the problem with `relief` added to b.
-    With `doubles` the arithmetic is float64's, and needs x64 to be on. What counts as rounding is still the `precision`.
+    With `doubles` the arithmetic is float64's, and needs x64 to be on. What counts as rounding is still the
+    `precision`.
     """
 
     def __init__(
@@ -203,7 +204,7 @@ class Problem:
             return v if len(columns) else jnp.zeros_like(self.c, v.dtype)
         sources = np.full(self.n, len(columns))
         sources[columns] = np.arange(len(columns))
-        return take(stored(padded(v, [len(columns) + 1])), sources)
+        return take(materialised(padded(v, [len(columns) + 1])), sources)
 
     @staticmethod
     def join(inequalities: Array, equalities: Array) -> Array:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm.backend.lanes import largest, loop, per_problem, total
+from jaxipm.backend.lanes import computed_once, largest, loop, total
 from jaxipm.problem.form import Problem
 
 # A column this many times fainter than the mean one, against the rows' lengths, gets a larger rough unit.
@@ -39,12 +39,12 @@ def positive(v: Array) -> Array:
 def rough_units(p: Problem) -> Units:
     """A guess that costs one product: from the mean distance to the rows, the bounds' reach, and the mean cost."""
     shares = p.K.magnitudes().transposed_times(jnp.where(p.row_on, 1 / positive(p.row_norms), 0))
-    column = jnp.maximum(per_problem(total(shares) / (FAINT * p.n)) / jnp.where(shares > 0, shares, jnp.inf), 1)
+    column = jnp.maximum(computed_once(total(shares) / (FAINT * p.n)) / jnp.where(shares > 0, shares, jnp.inf), 1)
     row = positive(p.row_norms) / p.n**0.5
     distance = total(jnp.where(p.row_on, abs(p.b - p.origin_activity), 0) / row) / p.m
-    size = per_problem(positive(jnp.maximum(distance, p.reach(distance, column) / 2)))
+    size = computed_once(positive(jnp.maximum(distance, p.reach(distance, column) / 2)))
     costs = abs(p.c) if p.P is None else abs(p.c) + p.P.diagonal * size * column
-    return Units(size * column, size * row, per_problem(size * positive(total(costs * column) / p.n)))
+    return Units(size * column, size * row, computed_once(size * positive(total(costs * column) / p.n)))
 
 
 def units_at(p: Problem, x: Array) -> Units:
@@ -57,7 +57,7 @@ def units_at(p: Problem, x: Array) -> Units:
     least = magnitudes.times(jnp.where(p.lower_on | p.upper_on, rough.column, 0))
     row = magnitudes.times(distance) + jnp.where(least > 0, least, rough.row)
     shares = magnitudes.transposed_times(jnp.where(p.row_on, 1 / row, 0))
-    objective = per_problem(rough.objective + total(abs(p.gradient(x)) * distance) / p.n)
+    objective = computed_once(rough.objective + total(abs(p.gradient(x)) * distance) / p.n)
     return Units(jnp.where(shares > 0, 1 / shares, distance + rough.column), row, objective)
 
 
@@ -98,11 +98,11 @@ def natural_units(problem: Problem) -> Units:
     column, row = _balanced(p, jnp.exp(column), jnp.exp(row), BALANCING_PASSES)
     rhs = on * (abs(p.b) + magnitudes.times(abs(p.origin))) / row
     bounds = jnp.minimum(_nonzero(p.lb), _nonzero(p.ub)) / column
-    least = per_problem(_or_one(1 / jnp.maximum(largest(1 / _nonzero(rhs)), largest(1 / bounds))))
+    least = computed_once(_or_one(1 / jnp.maximum(largest(1 / _nonzero(rhs)), largest(1 / bounds))))
     size = jnp.where(largest(rhs) > 0, _typical(rhs), least)
-    size = per_problem(jnp.maximum(size, BOX_SHARE * p.reach(size, column)))
+    size = computed_once(jnp.maximum(size, BOX_SHARE * p.reach(size, column)))
     costs = p.c * column if p.P is None else (abs(p.c) + p.P.diagonal * size * column) * column
-    cost = per_problem(_typical(costs))
+    cost = computed_once(_typical(costs))
     return Units(size * column, size * row, size * cost, least / size, _or_one(1 / largest(1 / _nonzero(costs))) / cost)
 
 
@@ -130,7 +130,7 @@ def _or_one(v: Array) -> Array:
 
 def _typical(v: Array) -> Array:
     """Halfway, on a logarithmic scale, between the geometric mean of the non-zero entries and the largest."""
-    most = per_problem(largest(abs(v)))
+    most = computed_once(largest(abs(v)))
     mean = total(_used(v) * _logarithm(jnp.maximum(abs(v), NEGLIGIBLE * most))) / jnp.maximum(total(_used(v)), 1)
     return jnp.exp((mean + _logarithm(most)) / 2)
 

@@ -109,11 +109,13 @@ def residuals_allowed(p: Problem, tol: Array) -> Allowed:
     return Allowed(tol * (floors.rows + abs(p.b)), tol * (floors.columns + abs(p.c)))
 
 
-def assess(problem: Problem, point: Point, tol: Array, mu: Array | None = None, units: Units | None = None) -> Answer:
+def assess(
+    problem: Problem, point: Point, tol: Array, smoothing: Array | None = None, units: Units | None = None
+) -> Answer:
     """Check a point: OPTIMAL if both residuals and the gap are within `tol`, else RUNNING.
 
-    x is first moved into its bounds, and the multipliers to their signs. Where `mu` is positive, the point must be the
-    central one instead of having no gap. With `units`, a sum whose terms all vanish at the solution may keep the
+    x is first moved into its bounds, and the multipliers to their signs. Where `smoothing` is positive, the point must
+    be the central one instead of having no gap. With `units`, a sum whose terms all vanish at the solution may keep the
     rounding of the problem's smallest data, which matters when all of its data is large.
     """
     p = problem
@@ -127,8 +129,8 @@ def assess(problem: Problem, point: Point, tol: Array, mu: Array | None = None, 
     if p.is_relieved:  # Constraints that conflict have no optimum. The gap is that of the nearby ones which do.
         r = _residuals(p, point, activity - p.relief, reduced)
     gap_error = _gap(p, point, r) / (gap_allowed(p, objective, tol) + noise + _least_noise(p, tol, units))
-    if mu is not None:
-        gap_error = jnp.where(mu > 0, _centring_error(p, point, r, room, tol, mu), gap_error)
+    if smoothing is not None:
+        gap_error = jnp.where(smoothing > 0, _centring_error(p, point, r, room, tol, smoothing), gap_error)
 
     error = jnp.maximum(jnp.maximum(residual_error, gap_error), _drift(p, objective, noise, tol, units))
     error = jnp.where(jnp.isfinite(objective) & (error >= 0), error, jnp.inf)
@@ -232,10 +234,11 @@ def slacks_allowed(p: Problem, rows: Array, x: Array, tol: Array) -> Array:
     return p.stack(rows, bounds, bounds)
 
 
-def _centring_error(p: Problem, point: Point, r: _Residuals, room: Allowed, tol: Array, mu: Array) -> Array:
-    """Each slack must be mu over its multiplier. One that no feasible point has passes once both are negligible."""
+def _centring_error(p: Problem, point: Point, r: _Residuals, room: Allowed, tol: Array, smoothing: Array) -> Array:
+    """Each slack must be smoothing over its multiplier. One that no feasible point has passes once both are negligible."""
     allowed = slacks_allowed(p, room.rows, point.x, tol) + tol * r.slack
-    off_centre = largest(p.masked(abs(r.slack - mu / p.multipliers(point)) / allowed))
-    # Where the optimal set is unbounded, iterates fake multipliers out of their residuals. Each is worth mu here.
-    faked = abs(total(r.dual * point.x)) / (mu / 4)
+    off_centre = largest(p.masked(abs(r.slack - smoothing / p.multipliers(point)) / allowed))
+    # Where the optimal set is unbounded, iterates fake multipliers out of their residuals. Each is worth smoothing
+    # here.
+    faked = abs(total(r.dual * point.x)) / (smoothing / 4)
     return jnp.maximum(off_centre, faked)

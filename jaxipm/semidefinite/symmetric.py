@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxipm.backend.fusion import apart
+from jaxipm.backend.fusion import compiled_apart
 from jaxipm.backend.lanes import CHUNK, add, block, constant, loop, take, terms, total
 from jaxipm.linalg.matrix import dot
 
@@ -76,7 +76,7 @@ def small_product(A: Array, B: Array) -> Array:
     return add(terms(A[:, :, None] * B[None], 1))
 
 
-@apart()
+@compiled_apart()
 def _tile_product(A: Array, B: Array) -> Array:
     chunk = divisor(len(B), CHUNK)
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxipm.backend.fusion import apart
+from jaxipm.backend.fusion import compiled_apart
 from jaxipm.backend.lanes import add, block, constant, loop, padded, take, terms, total, with_block
 from jaxipm.linalg.constants import epsilon
 from jaxipm.linalg.matrix import Solve
@@ -144,7 +144,7 @@ def factor(M: Array, P: Array) -> Solve:
     return lambda B: smat(_substitute(F, upper, _substitute(F, lower, svec(B)[:, None], True), False)[:, 0])
 
 
-@apart()
+@compiled_apart()
 def _next_round(T: Array) -> Array:
     """Two rows of vectors `(2, m, n, lanes)` face each other. All but the first move one seat round the table."""
     m = T.shape[1]
@@ -153,7 +153,7 @@ def _next_round(T: Array) -> Array:
     return take(T.reshape(2 * m, *T.shape[2:]), seats).reshape(T.shape)
 
 
-@apart()
+@compiled_apart()
 def _rotation(T: Array) -> tuple[Array, Array, Array]:
     """The cosine and sine that make each facing pair orthogonal, and a number that is positive until the last sweep."""
     a, b, g = (add(terms(v, 1)) for v in (T[0] * T[0], T[1] * T[1], T[0] * T[1]))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxipm.backend.fusion import stored
+from jaxipm.backend.fusion import materialised
 from jaxipm.linalg import products
 
 
@@ -58,7 +58,7 @@ def dot(pairs: Sequence[tuple[Number, Number]]) -> Number:
 
 def inverse_root(a: Number) -> Number:
     """`1 / sqrt(a)`, or 0 unless a is positive: a float's worth of it, and one step of Newton's method."""
-    guess = Number(stored(products.inverse_root(a.high)), jnp.zeros_like(a.high))
+    guess = Number(materialised(products.inverse_root(a.high)), jnp.zeros_like(a.high))
     nearly_one = dot([(dot([(a, guess)]), guess)])
     return Number(guess.high, guess.high * ((1 - nearly_one.high) - nearly_one.low) / 2)
 

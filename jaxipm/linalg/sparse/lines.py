@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxipm.backend.fusion import apart, stored
+from jaxipm.backend.fusion import compiled_apart, materialised
 from jaxipm.backend.lanes import AnyArray, add, block, loop, with_block
 from jaxipm.linalg.constants import diagonal_boost
 from jaxipm.linalg.products import inverse_root
@@ -94,7 +94,7 @@ def _with_row(V: Array, index: Array, row: Array) -> Array:
 
     LLVM would unroll a bare copy and move one lane at a time. With a change of sign it is a loop, and is vectorised.
     """
-    return with_block(V, [index], -stored(-row))
+    return with_block(V, [index], -materialised(-row))
 
 
 def _play(
@@ -125,7 +125,7 @@ def _play(
     return loop(0, len(tables.starts) - 1, play_round, V)
 
 
-@apart()
+@compiled_apart()
 def eliminate(tables: Elimination, V: Array) -> Array:
     """The factor. A little less is subtracted from the diagonal than is due, so that no pivot is mere noise."""
 
@@ -137,7 +137,7 @@ def eliminate(tables: Elimination, V: Array) -> Array:
     return _play(tables, V, inverse_root, jnp.multiply, changed)
 
 
-@apart(2)
+@compiled_apart(2)
 def eliminate_accurately(tables: Elimination, V: Array, boost: float) -> Array:
     """The same in twice the precision, rounded at the end."""
 
@@ -164,7 +164,7 @@ def eliminate_accurately(tables: Elimination, V: Array, boost: float) -> Array:
     return _play(tables, jnp.stack([V, jnp.zeros_like(V)], 1), root, times, changed)[:, 0]
 
 
-@apart()
+@compiled_apart()
 def substitute(lines: AnyArray, L: Array, v: Array) -> Array:
     """Solve with a triangle of the factor."""
 

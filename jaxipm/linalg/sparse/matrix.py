@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxipm.backend.fusion import stored
+from jaxipm.backend.fusion import materialised
 from jaxipm.backend.lanes import anywhere, constant, take
 from jaxipm.linalg.constants import doubled_boost, huge
 from jaxipm.linalg.sparse import lines, rounds, sums
@@ -41,8 +41,8 @@ class SparseMatrix:
     @classmethod
     def of(cls, values: Array, analysis: Analysis, C: Array | None = None) -> Self:
         """The matrix and the coupling with these values, in the order of their patterns."""
-        coupling = None if C is None else Coupling(stored(_followed_by(C, 0)), analysis.coupling_product)
-        return cls(stored(_followed_by(values, 0, 1, -1)), analysis, coupling)
+        coupling = None if C is None else Coupling(materialised(_followed_by(C, 0)), analysis.coupling_product)
+        return cls(materialised(_followed_by(values, 0, 1, -1)), analysis, coupling)
 
     @property
     def by_rows(self) -> bool:
@@ -68,11 +68,11 @@ class SparseMatrix:
     def factor(self, D: Array, E: Array, accurate: bool = False) -> NewtonSolve:
         a = self.analysis
         F, N = (E, D) if a.by_rows else (D, E)
-        weight = stored(self._on_leaves(1 / N, 0))
+        weight = materialised(self._on_leaves(1 / N, 0))
         factor = self._factor(F, N, weight, accurate)
 
         def solve(f: Array, g: Array) -> Pair:
-            right = take(f if a.is_leaf.all() else stored(jnp.concatenate([f, g])), a.pivots)
+            right = take(f if a.is_leaf.all() else materialised(jnp.concatenate([f, g])), a.pivots)
             right += sums.evaluate(a.leaf_columns.forward, self.values, weight * g)
             found = factor.solve(right)
             on_leaves = weight * (sums.evaluate(a.leaf_columns.back, self.values, found) - g)
@@ -103,10 +103,10 @@ class SparseMatrix:
         weights = _followed_by(diagonals, 1)
         if self.coupling is not None:
             C = self.coupling.values
-            weights = stored(jnp.concatenate([weights, jnp.broadcast_to(C, (len(C), *F.shape[1:]))]))
+            weights = materialised(jnp.concatenate([weights, jnp.broadcast_to(C, (len(C), *F.shape[1:]))]))
         slots = sums.evaluate(a.bare_assembly if accurate else a.assembly, self.values, self.values, weights)
         if accurate:
-            leaves = take(self.values, a.leaf_values) * take(stored(jnp.sqrt(weight)), a.near[a.leaf_values])
+            leaves = take(self.values, a.leaf_values) * take(materialised(jnp.sqrt(weight)), a.near[a.leaf_values])
             slots = jnp.concatenate([slots, leaves])
         return _by_lines(a, slots, accurate) if slots.ndim > 1 else rounds.factor(a, slots, accurate)
 

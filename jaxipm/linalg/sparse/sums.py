@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxipm.backend.fusion import apart, stored
+from jaxipm.backend.fusion import compiled_apart, materialised
 from jaxipm.backend.lanes import AnyArray, add, block, loop, take
 
 # Each bucket is compiled wherever its sums are used. `benchmarks.throughput applications` shows a change in these.
@@ -65,7 +65,7 @@ def _limits(lengths: np.ndarray) -> list[int]:
     return limits
 
 
-@apart(0)
+@compiled_apart(0)
 def _bucket(lanes: tuple[int, ...], table: AnyArray, *factors: Array) -> Array:
     def chunk(k: int | Array) -> Array:
         index = block(jnp.asarray(table), [k], [1])[0]
@@ -90,4 +90,4 @@ def evaluate(sums: Sums, *factors: Array) -> Array:
     lanes = factors[-1].shape[1:]
     parts = [_bucket(lanes, table, *factors) if lanes else _whole_bucket(table, *factors) for table in sums.buckets]
     joined = jnp.concatenate(parts)
-    return joined if sums.place is None else take(stored(joined), sums.place)
+    return joined if sums.place is None else take(materialised(joined), sums.place)

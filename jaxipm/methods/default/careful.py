@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxipm.backend.lanes import largest, per_problem, select, total
+from jaxipm.backend.lanes import computed_once, largest, select, total
 from jaxipm.linalg.constants import epsilon
 from jaxipm.methods import self_dual
 from jaxipm.methods.base import History, Hooks, Method, Task
@@ -102,24 +102,24 @@ def hooks(_: Method, task: Task) -> Hooks:
     """One attempt of the careful stage."""
     caller = task.problem
     p, units, eps = caller.from_origin(), natural_units(caller), epsilon(caller.dtype)
-    tol, centre, earlier = task.tol, task.smoothing, task.best
+    tol, smoothing, earlier = task.tol, task.smoothing, task.best
     setting = Attempt(*jnp.asarray(np.array(SETTINGS).T).at[:, task.attempt].get(mode="clip"))
-    held = jnp.broadcast_to(setting.holds_tau > 0, p.lanes) | (False if centre is None else centre > 0)
+    held = jnp.broadcast_to(setting.holds_tau > 0, p.lanes) | (False if smoothing is None else smoothing > 0)
     scale = units if earlier is None else _enlarged(units, earlier.x - caller.origin, setting.starts_far > 0)
-    mu0 = central_target(scale.objective, centre)
+    mu0 = central_target(scale.objective, smoothing)
 
     def examine(at: Iterate, move: careful_step.Move) -> verify.Answer:
         point = p.point(at.x / at.tau + caller.origin, at.y / at.tau, at.z / at.tau)
-        answer = verify.assess(caller, _as_returned(caller, point, tol), tol, centre, units)
-        if centre is not None:
-            is_settled = (centre == 0) | is_central(caller, point.x, at.s, at.z, centre, tol)
+        answer = verify.assess(caller, _as_returned(caller, point, tol), tol, smoothing, units)
+        if smoothing is not None:
+            is_settled = (smoothing == 0) | is_central(caller, point.x, at.s, at.z, smoothing, tol)
             answer = answer._replace(status=jnp.where(is_settled, answer.status, RUNNING))
         ray, y = without_noise(move.ray, units.column, NOISE * eps), without_noise(move.y, 1 / units.row, NOISE * eps)
         return certificates.with_certificates(caller, answer, ray, y, tol)
 
     def step(state: State) -> State:
         shifts = self_dual.shifts(p, scale, state.at, jnp.maximum(setting.share * state.mu, setting.floor * mu0), mu0)
-        move = careful_step.move(p, state.at, state.mu, shifts, state.held, centre, caller.precision != caller.dtype)
+        move = careful_step.move(p, state.at, state.mu, shifts, state.held, smoothing, caller.precision != caller.dtype)
         at = Iterate(*(value + move.step * change for value, change in zip(state.at, move.direction, strict=True)))
         mu = (total(at.s * at.z) + at.tau * at.kappa) / (p.count + 1)
 
@@ -154,7 +154,7 @@ def hooks(_: Method, task: Task) -> Hooks:
 def _enlarged(units: Units, x: Array, wanted: Array | bool) -> Units:
     """Units in which no entry of x is above 1, with the same units for the multipliers."""
     size = largest(abs(x) / units.column)
-    size = per_problem(jnp.where(wanted & (size > 1) & (size < INFINITY), size, 1))
+    size = computed_once(jnp.where(wanted & (size > 1) & (size < INFINITY), size, 1))
     return units._replace(column=size * units.column, row=size * units.row, objective=size * units.objective)
 
 
@@ -165,6 +165,6 @@ def _resumed(p: Problem, units: Units, cold: Iterate, best: Point, wanted: Array
     s, count = jnp.maximum(r.s, 0), jnp.maximum(p.count, 1)
     primal = largest(p.join(-r.s[: p.m_ub], abs(r.y)) / units.row)
     dual = (largest(abs(r.x) * units.column) + total(s * warm.z) / count) / units.objective
-    share = per_problem(jnp.maximum(primal + dual, LEAST_COLD))
+    share = computed_once(jnp.maximum(primal + dual, LEAST_COLD))
     mixed = warm._replace(s=s + share * cold.s, z=warm.z + share * cold.z)
     return select(wanted & (share < NEAR), mixed._replace(kappa=total(mixed.s * mixed.z) / count), cold)

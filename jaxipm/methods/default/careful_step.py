@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm.backend.lanes import largest, loop, per_problem, select
+from jaxipm.backend.lanes import computed_once, largest, loop, select
 from jaxipm.methods import self_dual, system
 from jaxipm.methods.progress import central_target
 from jaxipm.methods.self_dual import Growth, Iterate
@@ -49,9 +49,9 @@ def _lasting(at: Iterate, d: Iterate) -> Iterate:
 
 
 def move(
-    p: Problem, at: Iterate, mu: Array, shifts: system.Shifts, held: Array, centre: Array | None, quick: bool
+    p: Problem, at: Iterate, mu: Array, shifts: system.Shifts, held: Array, smoothing: Array | None, quick: bool
 ) -> Move:
-    """The step from `at`. Where `held`, tau does not change; where `centre` is positive, s z aims no lower.
+    """The step from `at`. Where `held`, tau does not change; where `smoothing` is positive, s z aims no lower.
 
     `quick` takes Cholesky's factor unrefined, which is enough when the arithmetic has twice the problem's digits.
     """
@@ -62,8 +62,8 @@ def move(
     def solve_next(k: int | Array, last: _Round) -> _Round:
         # The last solve only removes the residuals that the lasting entries have on their own.
         r = self_dual.residuals(p, select(k == CERTIFICATE, _lasting(at, last.d), at))
-        target = per_problem(central_target(last.sigma * mu, centre))
-        eta = per_problem(jnp.where(held | (k == CERTIFICATE), 1, 1 - last.sigma))
+        target = computed_once(central_target(last.sigma * mu, smoothing))
+        eta = computed_once(jnp.where(held | (k == CERTIFICATE), 1, 1 - last.sigma))
         trust = jnp.where(held, last.step**2, 1)  # Without tau to give way, a short predictor misleads.
         aim = jnp.where(k == OFFSET, 2 * at.s, at.s - (target - trust * last.d.s * last.d.z) * per_z)
         u = solve(*self_dual.right_side(p, r, eta, jnp.where(k == CERTIFICATE, 0, aim)))
@@ -74,7 +74,7 @@ def move(
 
         block = largest(jnp.maximum(-d.s / at.s, -d.z * per_z))
         block = jnp.maximum(block, jnp.maximum(-d.tau / at.tau, -d.kappa / at.kappa))
-        step = per_problem(jnp.where(k == PREDICTOR, 1 / jnp.maximum(block, 1), reach / jnp.maximum(block, reach)))
+        step = computed_once(jnp.where(k == PREDICTOR, 1 / jnp.maximum(block, 1), reach / jnp.maximum(block, reach)))
         moves = (k == PREDICTOR) | (k == CORRECTOR)
         return _Round(u, growth, *select(moves, (d, step, (1 - step) ** 3), (last.d, last.step, last.sigma)))
 

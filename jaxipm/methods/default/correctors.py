@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm.backend.lanes import loop, per_problem, select
+from jaxipm.backend.lanes import computed_once, loop, select
 from jaxipm.linalg.constants import epsilon
 from jaxipm.methods.base import Task
 from jaxipm.methods.default.direction import Direction, Iterate, Newton, iterate, largest_of, total_of
@@ -101,24 +101,24 @@ def step(task: Task, newton: Newton, mu: Array, lowest: Array, is_early: Array) 
         d = newton.direction(newton.per_s * smoothing)
         blocks = _blocks(p, largest_of(-d.rho), dual_block(d))
         keep_least = jnp.maximum(smoothing / positive(mu), keep_least)
-    reached = Lengths(*(per_problem(1 / jnp.maximum(block, 1)) for block in blocks))
+    reached = Lengths(*(computed_once(1 / jnp.maximum(block, 1)) for block in blocks))
     products = at.s * (d.rho * reached.primal + 1) * (at.z + d.dz * reached.dual)
     sigma = rule.sigma * jnp.clip(total_of(products) / positive(p.count * mu), 0, 1) ** rule.power
-    lifts = per_problem(is_early & (jnp.minimum(*reached) < JAMMED))
-    target = per_problem(jnp.where(lifts, 0, central_target(jnp.maximum(sigma * mu, lowest), smoothing)))
+    lifts = computed_once(is_early & (jnp.minimum(*reached) < JAMMED))
+    target = computed_once(jnp.where(lifts, 0, central_target(jnp.maximum(sigma * mu, lowest), smoothing)))
 
     def corrected(last: Direction, lengths: Lengths) -> Trial:
         alpha = (jnp.minimum(lengths.primal + rule.hope, 1) + jnp.minimum(lengths.dual + rule.hope, 1)) / 2
         if smoothing is not None:  # A predictor that was cut short says little about the way to a central point.
             alpha = jnp.where(smoothing > 0, lengths.primal * lengths.dual, alpha)
-        gain = newton.per_s * target - last.rho * last.dz * per_problem(jnp.where(lifts, 0, alpha))
+        gain = newton.per_s * target - last.rho * last.dz * computed_once(jnp.where(lifts, 0, alpha))
         d = newton.direction(gain, improved=p.dtype == jnp.float32)
 
         blocks = _blocks(p, largest_of(-d.rho), dual_block(d))
         short = 1 - 1 / jnp.maximum(jnp.maximum(*blocks), 1)
         reach = 1 - jnp.clip(rule.keep_slope * short, keep_least, rule.keep_most)
-        steps = (per_problem(jnp.where(lifts, 1, reach / jnp.maximum(block, reach))) for block in blocks)
-        raised = (per_problem(jnp.where(lifts, LIFT * jnp.maximum(block, 1), 1)) for block in blocks)
+        steps = (computed_once(jnp.where(lifts, 1, reach / jnp.maximum(block, reach))) for block in blocks)
+        raised = (computed_once(jnp.where(lifts, LIFT * jnp.maximum(block, 1), 1)) for block in blocks)
         return Trial(d, Lengths(*steps), Lengths(*raised))
 
     def correct_again(_: int | Array, last: Trial) -> Trial:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm.backend.lanes import add, largest, per_problem, total
+from jaxipm.backend.lanes import add, computed_once, largest, total
 from jaxipm.linalg import newton
 from jaxipm.linalg.constants import huge
 from jaxipm.linalg.parts import Parts
@@ -70,15 +70,15 @@ class Newton:
 
     def __init__(self, p: Problem, at: Iterate, shifts: Shifts) -> None:
         self.p, self.at = p, at
-        self.per_s = p.on_parts.map(jnp.where, at.s.map(jnp.reciprocal), 0).map(per_problem)
+        self.per_s = p.on_parts.map(jnp.where, at.s.map(jnp.reciprocal), 0).map(computed_once)
         self.rho_left = p.on_parts.map(jnp.where, slacks(p, at) * self.per_s - 1, 0)
         _, lower, upper = p.spread(at.z * self.per_s)
         self.E = p.join(p.spread(at.s / at.z)[0], jnp.zeros_like(at.y))
-        self.E = per_problem(jnp.minimum(self.E, huge(p.dtype)))
+        self.E = computed_once(jnp.minimum(self.E, huge(p.dtype)))
         self.diagonals = p.curved(lower + upper + shifts.columns), self.E + shifts.rows
         self._solve = p.K.factor(*self.diagonals)
         _, lower, upper = p.spread(at.z * self.rho_left)
-        self._columns = per_problem(at.unpaid - lower + upper)
+        self._columns = computed_once(at.unpaid - lower + upper)
 
     def direction(self, gain: Parts | None, improved: bool = False) -> Direction:
         """With None, the gain is zero. Where float32's factor needs it, the solve can be `improved`."""
@@ -89,9 +89,9 @@ class Newton:
             row_gain = p.join(row_gain, jnp.zeros_like(at.y))
             columns, rows = columns + lower - upper, rows - self.E * row_gain
         solve = newton.conjugate(self._solve, p.K, *self.diagonals) if improved else self._solve
-        dx, dy = map(per_problem, solve(columns, rows))
+        dx, dy = map(computed_once, solve(columns, rows))
 
         rho = self.rho_left + p.parts((row_gain + dy) * self.E - at.left, dx, -dx) * self.per_s
-        rho = rho.map(per_problem)
+        rho = rho.map(computed_once)
         dz = -at.z * (1 + rho)
-        return Direction(dx, dy[p.m_ub :], rho, dz if gain is None else (gain + dz).map(per_problem))
+        return Direction(dx, dy[p.m_ub :], rho, dz if gain is None else (gain + dz).map(computed_once))

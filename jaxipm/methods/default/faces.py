@@ -40,9 +40,9 @@ def vertex_of(
 ) -> verify.Answer:
     """OPTIMAL if the face is a vertex that passes the checks. Otherwise the answer is of no use.
 
-    A face is a vertex if its active constraints span every cost. That is tested to the rounding of float64, on two costs
-    with random weights that have had no part in choosing the face. Unless it `refits` them, the multipliers of the
-    face's rows stay as they are.
+    A face is a vertex if its active constraints span every cost. That is tested to the rounding of float64, on two
+    costs with random weights that have had no part in choosing the face. Unless it `refits` them, the multipliers of
+    the face's rows stay as they are.
     """
     pinned, bits = face.lower | face.upper, jnp.finfo(p.dtype).bits
     diagonals = Parts(

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm.backend.lanes import add, largest, per_problem, total
+from jaxipm.backend.lanes import add, computed_once, largest, total
 from jaxipm.linalg.constants import epsilon
 from jaxipm.methods.base import History, Hooks, Method, Task
 from jaxipm.methods.default import correctors
@@ -130,7 +130,7 @@ class _Run:
             at_centre = state.mu * epsilon(p.dtype) ** 0.25 / FREE_DISTANCE**2
             weight = jnp.where((self.smoothing > 0) & (state.mu > 0), at_centre, weight)
             row = jnp.where(self.smoothing > 0, 0, row)
-        weight = per_problem(weight)
+        weight = computed_once(weight)
         if not p.K.inexact.rows:
             row += jnp.where(p.is_equality, weight * (units.row / units.objective) ** 2, 0)
         free = weight / (units.column + abs(state.at.x)) ** 2

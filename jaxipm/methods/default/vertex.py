@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxipm.backend.lanes import largest, per_problem, select
+from jaxipm.backend.lanes import computed_once, largest, select
 from jaxipm.methods import conditions
 from jaxipm.methods.base import Hooks, Method, Stage, Task
 from jaxipm.methods.default import faces, lean
@@ -26,7 +26,8 @@ from jaxipm.problem.units import Units, positive, units_at
 
 # A constraint is in doubt if its slack, in its unit, is more than this share of its multiplier.
 DOUBT = 1e-2
-# The second problem's residuals may be this share of `tol`. With less room, a face without an interior spoils the factor.
+# The second problem's residuals may be this share of `tol`. With less room, a face without an interior spoils the
+# factor.
 ROW_SHARE = 0.03
 
 
@@ -64,10 +65,10 @@ def _second_problem(task: Task, point: Point, units: Units, setting: Attempt) ->
     reduced = p.c - p.K.transposed_times(point.y)
 
     # These four are in units of the objective.
-    tilt = per_problem(setting.tilt * verify.gap_allowed(p, p.objective(point.x), task.tol) / positive(p.count))
+    tilt = computed_once(setting.tilt * verify.gap_allowed(p, p.objective(point.x), task.tol) / positive(p.count))
     unexplained = largest(abs(reduced - point.lower - point.upper) * units.column)
     in_doubt = _largest_in_doubt(p, point, activity, units)
-    cap = per_problem(setting.headroom * (in_doubt + unexplained + tilt))
+    cap = computed_once(setting.headroom * (in_doubt + unexplained + tilt))
 
     capped_y = jnp.where(p.is_equality, 0, jnp.maximum(point.y, -cap / units.row))
     least, most = (

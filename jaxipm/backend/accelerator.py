@@ -17,8 +17,8 @@ from jaxipm.backend.tracing import enable_x64
 _AXIS = "jaxipm_problems"
 
 
-def is_wide() -> bool:
-    """Whether the code being traced is under `widely`, where every operation is a kernel for the host to launch."""
+def on_accelerator() -> bool:
+    """Whether the code being traced is under `mapped_for_accelerator`, where every operation is a kernel for the host to launch."""
     try:
         lax.axis_size(_AXIS)
     except NameError:
@@ -38,7 +38,7 @@ def mapped(function: Callable[..., Any], width: int, *arguments: Any) -> Any:
     return jax.vmap(function, axes, axis_size=width)(*arguments)
 
 
-def widely(function: Callable[..., Any], width: int, *arguments: Any) -> Any:
+def mapped_for_accelerator(function: Callable[..., Any], width: int, *arguments: Any) -> Any:
     """The same for an accelerator.
 
     `vmap` goes through the operations again, and with x64 off it would narrow the constants of a part that has switched
