@@ -3,6 +3,9 @@
 import cvxpy as cp
 import numpy as np
 
+# CVXPY 1.5 reaches HiGHS only through SciPy.
+HIGHS = getattr(cp, "HIGHS", cp.SCIPY)
+
 
 def everything_varies(rng):
     """Parameters in the costs, both matrices, both right sides, the bounds and the constant."""
@@ -81,6 +84,28 @@ def control(rng):
     return problem, {start: rng.uniform(0.6, 0.9, 2), F: [[1, 0.3], [0.05, 0.9]]}
 
 
+def matrix_limits(rng, sense=cp.Minimize, sign=1):
+    """Constraints of two axes and of none, in each spelling. Some become bounds, and one holds an atom."""
+    X, Y = cp.Variable((2, 3)), cp.Variable((3, 2))
+    cost, floor, target = cp.Parameter((2, 3)), cp.Parameter((2, 3)), cp.Parameter((3, 2))
+    constraints = [
+        floor <= X,
+        X <= 2,
+        target == Y + X.T,
+        cp.NonNeg(2 * Y + 20),
+        cp.Zero(cp.sum(X[0]) - 1),
+        3 * X[1:, :2] <= np.array([[4, 9]]),
+        cp.abs(Y[2, 1]) <= 1,
+    ]
+    objective = cp.sum(cp.multiply(cost, X)) + cp.sum(cp.multiply(rng.uniform(0, 0.1, (3, 2)), Y))
+    values = {cost: [[1, 2, 3], [-1, -2, 3]], floor: rng.uniform(-0.3, 0, (2, 3)), target: rng.uniform(1.2, 2, (3, 2))}
+    return cp.Problem(sense(sign * objective), constraints), values
+
+
+def matrix_limits_maximised(rng):
+    return matrix_limits(rng, cp.Maximize, -1)
+
+
 MODELS = [
     everything_varies,
     transport,
@@ -93,4 +118,6 @@ MODELS = [
     packed_variables,
     no_constraints,
     control,
+    matrix_limits,
+    matrix_limits_maximised,
 ]

@@ -8,6 +8,9 @@ import jaxipm
 
 cp = pytest.importorskip("cvxpy")
 pytest.importorskip("highspy")
+
+from tests.cvxpy_models import HIGHS  # noqa: E402
+
 VERSION = tuple(map(int, cp.__version__.split(".")[:2]))
 
 
@@ -35,7 +38,7 @@ def outcome(problem, solver):
 
 
 def assert_as_highs(problem, solver=None):
-    (status, ours), (_, theirs) = outcome(problem, solver or jaxipm.cvxpy.JaxIPM()), outcome(problem, cp.HIGHS)
+    (status, ours), (_, theirs) = outcome(problem, solver or jaxipm.cvxpy.JaxIPM()), outcome(problem, HIGHS)
     assert status == problem.status == cp.OPTIMAL
     for found, wanted in zip(ours, theirs, strict=True):
         assert np.shape(found) == np.shape(wanted)
@@ -80,14 +83,14 @@ def test_parameters_are_read_at_every_solve():
     problem, values = model(c=c, limit=limit), []
     for c.value, limit.value in [([1, -2, 0.5], 4), ([1, -2, 0.5], 6), ([-3, 1, 0], 6)]:
         values.append(problem.solve(solver=solver))
-        assert values[-1] == pytest.approx(model(c=c.value, limit=limit.value).solve(solver=cp.HIGHS), abs=1e-6)
+        assert values[-1] == pytest.approx(model(c=c.value, limit=limit.value).solve(solver=HIGHS), abs=1e-6)
     assert len(set(np.round(values, 3))) == 3
 
 
 @pytest.mark.parametrize("sense", [cp.Minimize, cp.Maximize])
 def test_infeasible_with_a_certificate_in_the_duals(sense):
     problem = model(sense, limit=-6.0)
-    assert problem.solve(solver=jaxipm.cvxpy.JaxIPM()) == model(sense, limit=-6.0).solve(solver=cp.HIGHS)
+    assert problem.solve(solver=jaxipm.cvxpy.JaxIPM()) == model(sense, limit=-6.0).solve(solver=HIGHS)
     assert problem.status == cp.INFEASIBLE
     assert problem.variables()[0].value is None
     if VERSION < (1, 9):

@@ -34,7 +34,7 @@ def by_highs(problem, parameters, values):
     """The objective and every variable, in one vector."""
     for parameter, value in zip(parameters, values, strict=True):
         parameter.value = value
-    problem.solve(solver=cp.HIGHS)
+    problem.solve(solver=cvxpy_models.HIGHS)
     assert problem.status == cp.OPTIMAL
     return np.concatenate([[problem.value], *(dense(each.value).ravel() for each in problem.variables())])
 
@@ -57,6 +57,8 @@ def scipy_solves(monkeypatch):
         ub = np.broadcast_to(np.inf if lp.bounds.ub is None else lp.bounds.ub, n)
         found = scipy.optimize.linprog(sign * lp.c, A_ub, lp.b_ub, A_eq, lp.b_eq, np.c_[lb, ub])
         found.update(fun=sign * found.fun + lp.offset, success=np.array(found.success), status=np.array(found.status))
+        for part in (found.ineqlin, found.eqlin, found.lower, found.upper):
+            part.marginals = sign * part.marginals
         return found
 
     monkeypatch.setattr(jaxipm.cvxpy.layer, "solve", solve)
@@ -116,6 +118,107 @@ def test_parameters_in_the_bounds_attribute(scipy_solves):
     x = cp.Variable(3, nonneg=True, bounds=[low, 2 * high])
     (found,) = Layer(cp.Problem(cp.Minimize(np.array([1, 1, -1]) @ x)), [low, high], [x])([-1, 1, 0], 4)
     np.testing.assert_allclose(found, [0, 1, 8])
+
+
+@pytest.mark.skipif(VERSION < (1, 9), reason="older CVXPY takes no parameter in the attribute bounds")
+def test_a_parameter_multiplies_a_variable_that_another_bounds(scipy_solves):
+    price, cap, use = cp.Parameter(3), cp.Parameter(3), cp.Parameter(3)
+    x = cp.Variable(3, bounds=[0, cap], name="x")
+    layer = Layer(cp.Problem(cp.Maximize(price @ x), [use @ x <= 4]), [price, cap, use], [x, price @ x])
+    np.testing.assert_allclose(np.hstack(layer([3, 2, -1], [1, 5, 5], [1, 2, 1])), [1, 1.5, 0, 6])
+    assert x.bounds[1] is cap
+
+    y = cp.Variable(3, bounds=[0, cp.multiply(cap, use)], name="y")
+    with pytest.raises(ValueError, match=r"not DPP.*the bounds of 'y'"):
+        Layer(cp.Problem(cp.Maximize(cp.sum(y))), [cap, use], [y])
+
+
+@pytest.mark.skipif(not hasattr(cp, "cvar"), reason="older CVXPY has no cvar")
+def test_a_solved_problem_is_reduced_without_its_values_and_keeps_them(scipy_solves):
+    weights, returns = cp.Variable(3, nonneg=True), cp.Parameter((10, 3))
+    budget = cp.sum(weights) == 1
+    problem = cp.Problem(cp.Minimize(cp.cvar(-returns @ weights, 0.75)), [budget])
+    value = np.random.default_rng(0).normal(size=(10, 3))
+    wanted = by_highs(problem, [returns], [value])
+    price = budget.dual_value
+    np.testing.assert_allclose(by_layer(Layer(problem, [returns], [weights]), value), wanted, atol=1e-7)
+    assert (np.r_[problem.value, weights.value] == wanted).all()
+    assert (returns.value == value).all() and budget.dual_value == price
+
+
+@each_model
+def test_every_dual_has_the_shape_and_sign_of_cvxpy(model, scipy_solves):
+    problem, parameters, values, _ = built(model)
+    by_highs(problem, parameters, values)
+    for spelling in (problem.constraints, [each.dual_variables[0] for each in problem.constraints]):
+        for found, each in zip(Layer(problem, parameters, spelling)(*values), problem.constraints, strict=True):
+            assert found.shape == each.shape
+            np.testing.assert_allclose(found, np.reshape(each.dual_value, each.shape), atol=1e-7)
+
+
+def test_a_constraint_that_is_listed_twice_has_one_dual(scipy_solves):
+    x = cp.Variable(2)
+    floor = x >= 1
+    (found,) = Layer(cp.Problem(cp.Minimize([2, 3] @ x), [floor, floor]), [], [floor])()
+    np.testing.assert_allclose(found, [2, 3])
+
+
+def test_expressions_have_the_values_that_cvxpy_gives_them(scipy_solves):
+    problem, parameters, values, _ = built(cvxpy_models.transport)
+    (plan,), (cost, supply), toll = problem.variables(), parameters, cp.Parameter((3, 3), symmetric=True)
+    expressions = [
+        plan.T,
+        plan[1, 2] + 4,
+        supply - cp.sum(plan, axis=1),
+        cp.multiply(cost + 1, plan) - 2 * cost + plan,
+        plan @ toll,
+        cp.cumsum(plan, axis=1),
+        problem.objective.expr,
+        2 * supply,
+        cp.Constant([1.0, 2]),
+    ]
+    parameters, values = [*parameters, toll], [*values, np.add.outer([1.0, 2, 4], [1, 2, 4])]
+    found = Layer(problem, parameters, expressions)(*values)
+    by_highs(problem, parameters, values)
+    for array, expression in zip(found, expressions, strict=True):
+        assert array.shape == expression.shape
+        np.testing.assert_allclose(array, expression.value, atol=1e-7)
+
+
+@pytest.mark.slow
+def test_duals_and_expressions_of_a_batch_have_the_derivatives_of_highs():
+    problem, parameters, values, _ = built(cvxpy_models.matrix_limits_maximised)
+    expression = problem.objective.expr + cp.multiply(parameters[0], problem.variables()[0])
+    layer = Layer(problem, parameters, [expression, *problem.constraints])
+    rng = np.random.default_rng(2)
+    direction = [rng.normal(size=value.shape) for value in values]
+
+    def moved(step):
+        by_highs(problem, parameters, [value + step * d for value, d in zip(values, direction, strict=True)])
+        return np.concatenate(
+            [np.ravel(each) for each in (expression.value, *(c.dual_value for c in problem.constraints))]
+        )
+
+    def beside_an_infeasible_one(cost, floor, *others):
+        arrays = layer(cost, jnp.stack([floor, floor + 100]), *others)
+        both = jnp.concatenate([each.reshape(2, -1) for each in arrays], 1)
+        return both[0], both[1]
+
+    wanted, slope = moved(0), (moved(1e-5) - moved(-1e-5)) / 2e-5
+    weights = rng.normal(size=wanted.shape)
+    found, pull_back, unsolved = jax.vjp(beside_an_infeasible_one, *values, has_aux=True)
+    np.testing.assert_allclose(found, wanted, atol=1e-6)
+    assert np.isnan(unsolved).all()
+    along = sum(np.vdot(gradient, d) for gradient, d in zip(pull_back(weights), direction, strict=True))
+    assert along == pytest.approx(weights @ slope, rel=1e-5, abs=1e-5)
+
+
+def test_atoms_that_cvxpy_cannot_copy(scipy_solves):
+    x, y, z, cost = cp.Variable(2, nonneg=True), cp.Variable(2), cp.Variable(2), cp.Parameter(2, nonneg=True)
+    positive_part = cp.suppfunc(z, [z >= 0, z <= 1])
+    objective = cost @ x + cp.transforms.indicator([cp.sum(x) >= 1]) + positive_part(y - x) - cp.sum(y) / 2
+    found = Layer(cp.Problem(cp.Minimize(objective)), [cost], [x, y])([3, 2])
+    np.testing.assert_allclose(found, [[0, 1], [0, 1]], atol=1e-9)
 
 
 def test_a_nonlinear_function_of_constants_is_a_constant(scipy_solves):
@@ -233,7 +336,14 @@ GOOD = cp.Problem(cp.Minimize(p @ x), [x >= q])
         (GOOD, [p, q, cp.Parameter(name="r")], [x], "'r', does not occur"),
         (GOOD, [p, q], [cp.Variable(name="y")], "'y', does not occur"),
         (GOOD, [p, q], x, "variables must be a list"),
-        (GOOD, [p, q], [2 * x], r"variables\[0\] must be a cvxpy.Variable"),
+        (GOOD, [p, q], [x, 2], r"variables\[1\] must be a variable, an expression or a constraint"),
+        (GOOD, [p, q], [cp.abs(x)], r"variables\[0\] is not affine:"),
+        (GOOD, [p, q], [q * (p @ x)], r"variables\[0\] is not affine in the parameters"),
+        (GOOD, [p, q], [1j * x], r"variables\[0\] is complex"),
+        (GOOD, [p, q], [x + cp.Variable(name="y")], "'y', does not occur"),
+        (GOOD, [p, q], [x + cp.Parameter(name="r")], "'r' is missing"),
+        (GOOD, [p, q], [x >= q], "not one of the problem's constraints"),
+        (GOOD, [p, q], [-GOOD.constraints[0].dual_variables[0]], "expression of a dual"),
         (GOOD, [x], [p, q], r"parameters\[0\] must be a cvxpy.Parameter"),
         (GOOD.objective, [p], [x], "must be a cvxpy.Problem"),
     ],

@@ -1,80 +1,126 @@
-"""What a `Layer` asks of its problem."""
+"""What a `Layer` asks of its arguments."""
 
 from collections.abc import Iterable, Sequence
 from typing import TypeVar
 
 import cvxpy as cp
 
-Leaf = TypeVar("Leaf", cp.Parameter, cp.Variable)
+from jaxipm.cvxpy.model import Model, Output, uncopyable
+
+Item = TypeVar("Item")
+
+_MAKE_DPP = "make a product or quotient of parameters a parameter of its own, and compute its value in JAX"
 
 
 def check_problem(problem: cp.Problem) -> None:
-    """Refuse a problem that CVXPY cannot reduce once for all values, or that is not real and continuous."""
+    """Refuse a problem that is not real and continuous."""
     if not isinstance(problem, cp.Problem):
         raise TypeError(f"problem must be a cvxpy.Problem, got {type(problem).__name__}")
     if not problem.variables():
         raise ValueError("the problem has no variables")
     if problem.is_mixed_integer() or any(isinstance(each, cp.FiniteSet) for each in problem.constraints):
-        raise ValueError("the problem has integer variables, and jaxipm solves continuous LPs only")
+        raise ValueError("the problem has integer variables, and jaxipm solves continuous problems only")
     for leaf in [*problem.variables(), *problem.parameters()]:
         if leaf.is_complex():
             raise ValueError(f"{leaf.name()!r} is complex: write its real and imaginary parts separately")
-    if not problem.is_dcp():
+
+
+def listed(given: Iterable[Item], name: str) -> list[Item]:
+    """The argument `name` as a list. CVXPY's expressions can be iterated over, and a set has no order."""
+    if isinstance(given, cp.Expression | set) or not isinstance(given, Iterable):
+        raise TypeError(f"{name} must be a list, got {type(given).__name__}")
+    return list(given)
+
+
+def outputs(problem: cp.Problem, variables: Sequence[Output]) -> list[Output]:
+    """The argument `variables`, with each dual variable replaced by its constraint."""
+    constraints = {each.id for each in problem.constraints}
+    duals = {dual.id: each for each in problem.constraints for dual in each.dual_variables}
+    known = {leaf.id for leaf in problem.variables()}
+
+    def checked(output: Output, label: str) -> Output:
+        if isinstance(output, cp.Constraint):
+            if output.id not in constraints:
+                raise ValueError(f"{label} is not one of the problem's constraints: pass the same object to both")
+            return output
+        if not isinstance(output, cp.Expression):
+            raise TypeError(f"{label} must be a variable, an expression or a constraint, got {type(output).__name__}")
+        if isinstance(output, cp.Variable) and output.id in duals:
+            return duals[output.id]
+        if output.is_complex():
+            raise ValueError(f"{label} is complex: ask for its real and imaginary parts separately")
+        for leaf in output.variables():
+            if leaf.id in duals:
+                raise ValueError(f"{label} is an expression of a dual: ask for the dual, and compute the rest in JAX")
+            if leaf.id not in known:
+                raise ValueError(f"the variable of {label}, {leaf.name()!r}, does not occur in the problem")
+        return output
+
+    return [checked(output, f"variables[{position}]") for position, output in enumerate(variables)]
+
+
+def check_parameters(problem: cp.Problem, parameters: Sequence[cp.Parameter], outputs: Sequence[Output]) -> None:
+    """Each parameter of the problem and of the outputs must be listed exactly once, and no other."""
+    needed = {leaf.id: leaf for part in [problem, *outputs] for leaf in part.parameters()}
+    for position, leaf in enumerate(parameters):
+        if not isinstance(leaf, cp.Parameter):
+            raise TypeError(f"parameters[{position}] must be a cvxpy.Parameter, got {type(leaf).__name__}")
+        if leaf.id not in needed:
+            raise ValueError(f"parameters[{position}], {leaf.name()!r}, does not occur in the problem")
+    ids = [leaf.id for leaf in parameters]
+    for leaf in needed.values():
+        if leaf.id not in ids:
+            raise ValueError(
+                f"the parameter {leaf.name()!r} is missing from parameters: list it, or put a constant in its place"
+            )
+        if ids.count(leaf.id) > 1:
+            raise ValueError(f"parameters lists {leaf.name()!r} more than once")
+
+
+def check_rules(model: Model) -> None:
+    """Refuse a model that CVXPY cannot reduce once for all values."""
+    if culprit := _culprit(model, dpp=False):
         raise ValueError(
-            f"the problem is not linear, nor convex by CVXPY's rules (DCP){_culprit(problem, dpp=False)}. "
+            f"the problem is not linear, nor convex by CVXPY's rules (DCP), because of {culprit}. "
             "If a parameter multiplies abs, max or a norm, declare its sign, as with nonneg=True"
         )
-    if not problem.is_dpp():
+    if culprit := _culprit(model, dpp=True):
         raise ValueError(
-            f"the problem is not DPP{_culprit(problem, dpp=True)}. Its data must be affine in the parameters: "
-            "make a product or quotient of parameters a parameter of its own, and compute its value in JAX"
+            f"the problem is not DPP, because of {culprit}. Its data must be affine in the parameters: {_MAKE_DPP}"
         )
+    for position, output in enumerate(model.outputs):
+        if isinstance(output, cp.Constraint):
+            continue
+        if not output.is_affine():
+            raise ValueError(f"variables[{position}] is not affine: ask for its variables, and compute it in JAX")
+        if not cp.Zero(output).is_dcp(dpp=True):
+            raise ValueError(f"variables[{position}] is not affine in the parameters (DPP): {_MAKE_DPP}")
 
 
-def leaves(given: Iterable[Leaf], name: str, kind: type[Leaf], known: Sequence[Leaf]) -> list[Leaf]:
-    """The argument `name` as a list of the problem's own parameters or variables."""
-    if isinstance(given, cp.Expression | set) or not isinstance(given, Iterable):
-        raise TypeError(f"{name} must be a list of cvxpy.{kind.__name__}, got {type(given).__name__}")
-    listed, ids = list(given), {leaf.id for leaf in known}
-    for position, leaf in enumerate(listed):
-        if not isinstance(leaf, kind):
-            raise TypeError(f"{name}[{position}] must be a cvxpy.{kind.__name__}, got {type(leaf).__name__}")
-        if leaf.id not in ids:
-            raise ValueError(f"{name}[{position}], {leaf.name()!r}, does not occur in the problem")
-    return listed
-
-
-def check_complete(problem: cp.Problem, parameters: Sequence[cp.Parameter]) -> None:
-    """Each of the problem's parameters must be listed exactly once."""
-    ids = [parameter.id for parameter in parameters]
-    for parameter in problem.parameters():
-        if parameter.id not in ids:
-            raise ValueError(
-                f"the problem's parameter {parameter.name()!r} is missing from parameters: "
-                "list it, or put a constant in its place"
-            )
-        if ids.count(parameter.id) > 1:
-            raise ValueError(f"parameters lists {parameter.name()!r} more than once")
-
-
-def needed_signs(problem: cp.Problem, parameters: Sequence[cp.Parameter]) -> list[int]:
+def needed_signs(model: Model) -> list[int]:
     """For each parameter, the declared sign on which the problem's convexity rests: 1, -1, or 0 for none."""
     signs: list[int] = []
-    unsigned: dict[int, cp.Parameter] = {}
-    for parameter in parameters:
+    parts = [model.objective, *model.all_constraints]
+    unsigned = uncopyable(parts)
+    for parameter in model.parameters:
         sign = int(parameter.is_nonneg()) - int(parameter.is_nonpos())
         trial = unsigned | {id(parameter): cp.Parameter(parameter.shape)}
-        parts = [problem.objective, *problem.constraints]
-        if sign and all(part.tree_copy(trial).is_dcp(dpp=True) for part in parts):
+        if sign and all(_holds_without(parameter, part.tree_copy(trial)) for part in parts):
             sign, unsigned = 0, trial
         signs.append(sign)
     return signs
 
 
-def _culprit(problem: cp.Problem, dpp: bool) -> str:
-    if not problem.objective.is_dcp(dpp=dpp):
-        return ", because of its objective"
-    for position, constraint in enumerate(problem.constraints):
-        if not constraint.is_dcp(dpp=dpp):
-            return f", because of constraints[{position}]"
-    return ""
+def _holds_without(parameter: cp.Parameter, part: cp.Constraint | cp.Minimize | cp.Maximize) -> bool:
+    """Whether the part is still DPP, and the parameter is gone from it: some atoms hold one where no copy reaches."""
+    return part.is_dcp(dpp=True) and all(leaf.id != parameter.id for leaf in part.parameters())
+
+
+def _culprit(model: Model, dpp: bool) -> str:
+    """The first part of the model that breaks CVXPY's rules, if any."""
+    parts = [
+        ("its objective", model.objective),
+        *((f"constraints[{position}]", constraint) for position, constraint in enumerate(model.constraints)),
+        *((f"the bounds of {name!r}", bound) for name, bound in model.bounds),
+    ]
+    return next((label for label, part in parts if not part.is_dcp(dpp=dpp)), "")

@@ -12,8 +12,9 @@ from jax.typing import ArrayLike
 
 from jaxipm.api.solve import solve
 from jaxipm.backend.host import owned
-from jaxipm.cvxpy import checks
+from jaxipm.cvxpy import checks, outputs
 from jaxipm.cvxpy.affine import Affine
+from jaxipm.cvxpy.model import copied
 from jaxipm.cvxpy.reduction import Rows, reduce
 from jaxipm.problem.arrays import AnyArray, as_real, common_batch, common_dtype
 from jaxipm.problem.bounds import Bounds
@@ -36,7 +37,8 @@ class Layer:
     Args:
         problem: It must follow CVXPY's rules for parameters (DPP), and be linear or piecewise linear.
         parameters: All of the problem's parameters, in the order in which calls give their values.
-        variables: The variables whose values calls return.
+        variables: What calls return: variables, affine expressions of variables and parameters, and constraints of
+            the problem. A constraint, or its `dual_variables[0]`, gives its dual in CVXPY's shape and sign.
 
     >>> x, cap = cp.Variable(2, nonneg=True), cp.Parameter()
     >>> layer = Layer(cp.Problem(cp.Maximize(2 * x[0] + x[1]), [cp.sum(x) <= 4, x[0] <= cap]), [cap], [x])
@@ -47,19 +49,24 @@ class Layer:
     """
 
     def __init__(
-        self, problem: cp.Problem, parameters: Iterable[cp.Parameter], variables: Iterable[cp.Variable]
+        self,
+        problem: cp.Problem,
+        parameters: Iterable[cp.Parameter],
+        variables: Iterable[cp.Expression | cp.Constraint],
     ) -> None:
         checks.check_problem(problem)
-        parameters = checks.leaves(parameters, "parameters", cp.Parameter, problem.parameters())
-        variables = checks.leaves(variables, "variables", cp.Variable, problem.variables())
-        checks.check_complete(problem, parameters)
-        signs = checks.needed_signs(problem, parameters)
+        parameters = checks.listed(parameters, "parameters")
+        asked = checks.outputs(problem, checks.listed(variables, "variables"))
+        checks.check_parameters(problem, parameters, asked)
+        model = copied(problem, parameters, asked)
+        checks.check_rules(model)
+        signs = checks.needed_signs(model)
         self._parameters = [
             _Parameter(f"parameters[{position}] ({leaf.name()!r})", leaf.shape, signs[position])
             for position, leaf in enumerate(parameters)
         ]
-        self._shapes = [leaf.shape for leaf in variables]
-        self._reduced = reduce(problem, parameters, variables)
+        self._shapes = [output.shape for output in asked]
+        self._reduced = reduce(model)
 
     def __call__(self, *values: ArrayLike | Sequence[Any], **keywords: Any) -> tuple[Array, ...]:
         """An array for each of `variables`, in its shape behind the batch's axes; NaN where a problem is unsolved.
@@ -76,18 +83,25 @@ class Layer:
         Its `fun` is the objective with the problem's own sense and constant. Its other arrays belong to the LP that
         CVXPY made, and it can be the `start` of another call.
         """
-        result = solve(self._lp(values), **keywords)
-        solution = []
-        for unpack, shape in zip(self._reduced.variables, self._shapes, strict=True):
-            flat = jnp.where(result.success[..., None], unpack([result.x], result.x.dtype), jnp.nan)
-            solution.append(flat.reshape(result.status.shape + shape))
-        return tuple(solution), result
-
-    def _lp(self, values: Sequence[object]) -> LP:
         if len(values) != len(self._parameters):
             raise TypeError(f"the layer takes {len(self._parameters)} values, one per parameter, but got {len(values)}")
         dtype = np.dtype(jax.dtypes.canonicalize_dtype(common_dtype(values)))
         flat = [_flattened(value, parameter, dtype) for value, parameter in zip(values, self._parameters, strict=True)]
+        result = solve(self._lp(flat, dtype), **keywords)
+        return self._outputs(result, flat), result
+
+    def _outputs(self, result: Result, flat: Sequence[AnyArray]) -> tuple[Array, ...]:
+        solved, batch = result.success[..., None], result.status.shape
+        x = jnp.where(solved, result.x, 0)  # Or its NaN would reach the gradient of a parameter that multiplies it.
+        marginals = [part.marginals for part in (result.ineqlin, result.eqlin, result.lower, result.upper)]
+        arrays = []
+        for output, shape in zip(self._reduced.variables, self._shapes, strict=True):
+            value = outputs.evaluate(output, x, marginals, flat)
+            value = jnp.broadcast_to(value, batch + value.shape[-1:])
+            arrays.append(jnp.where(solved, value, jnp.nan).reshape(batch + shape))
+        return tuple(arrays)
+
+    def _lp(self, flat: Sequence[AnyArray], dtype: np.dtype) -> LP:
         batch = common_batch({each.label: value.shape[:-1] for each, value in zip(self._parameters, flat, strict=True)})
         reduced = self._reduced
         n = len(reduced.c.constant)

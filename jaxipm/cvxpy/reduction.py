@@ -2,20 +2,22 @@
 
 CVXPY's form is `minimise q @ x + d` with rows `A @ x + b` that are zero or not negative. It stores `[A, b]` as a tensor
 whose third axis runs over its own vector of parameters, with a 1 at the end. Symmetric, diagonal and sparse leaves are
-stored packed, in ways that differ between its versions. So each leaf is also handed in as a constraint `leaf == 0`,
-whose rows are taken out again: they say where CVXPY has put it.
+stored packed, in ways that differ between its versions. So each parameter and each output is also handed in as a
+constraint `it == 0`, whose rows are taken out again: they say where CVXPY has put it.
 """
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ParamConeProg
-from scipy.sparse import csr_array, diags_array, vstack
+from scipy.sparse import csr_array, diags_array, hstack, vstack
 
+from jaxipm.cvxpy import outputs
 from jaxipm.cvxpy.affine import Affine, from_matrix
+from jaxipm.cvxpy.model import Model
 from jaxipm.cvxpy.solver import JaxIPM
+from jaxipm.cvxpy.tensor import Tensor, spread
 
 _NOT_LINEAR = (
     "the problem is not linear: it does not reduce to an LP. A Layer takes affine expressions and piecewise-linear "
@@ -33,7 +35,7 @@ class Rows(NamedTuple):
 
 
 class Reduced(NamedTuple):
-    """The LP as functions of the flattened parameters, and each variable as a function of the LP's solution."""
+    """The LP as functions of the flattened parameters, and what a layer returns. Pickles hold its fields in order."""
 
     c: Affine
     offset: Affine
@@ -42,25 +44,15 @@ class Reduced(NamedTuple):
     lower: Affine
     upper: Affine
     maximize: bool
-    variables: tuple[Affine, ...]
+    variables: tuple[outputs.Output, ...]
 
 
-class _Tensor(NamedTuple):
-    """The entries of `[A, b]` that can be non-zero. Each has a row of `weights`, with a column for each parameter."""
+class _Side(NamedTuple):
+    """The rows that have become lower bounds, or upper ones, with the variable of each."""
 
     rows: np.ndarray
     columns: np.ndarray
-    weights: csr_array
-
-    def within(self, rows: np.ndarray) -> "_Tensor":
-        """The part in these rows, which must ascend, numbered from 0."""
-        kept = np.flatnonzero(np.isin(self.rows, rows))
-        return _Tensor(np.searchsorted(rows, self.rows[kept]), self.columns[kept], self.weights[kept])
-
-    def column(self, column: int, height: int) -> csr_array:
-        """The weights of one column, with a row for each of its entries, zero or not."""
-        kept = np.flatnonzero(self.columns == column)
-        return _spread(self.weights[kept], self.rows[kept], height)
+    bound: Affine
 
 
 class _Reducer(JaxIPM):
@@ -75,42 +67,49 @@ class _Reducer(JaxIPM):
         return {cp.settings.PARAM_PROB: problem}, {}
 
 
-def reduce(problem: cp.Problem, parameters: Sequence[cp.Parameter], variables: Sequence[cp.Variable]) -> Reduced:
-    """Reduce a DPP problem. Neither it nor its leaves are changed."""
-    parameter_marks = [cp.Zero(cp.vec(leaf, order="C")) for leaf in parameters]
-    variable_marks = [cp.Zero(cp.vec(leaf, order="C")) for leaf in variables]
-    marks = [*parameter_marks, *variable_marks]
-    program = _cone_program(cp.Problem(problem.objective, [*problem.constraints, *marks]))
-    n, sizes = program.x.size, [leaf.size for leaf in parameters]
+def reduce(model: Model) -> Reduced:
+    """Reduce a DPP model."""
+    expressions = [each for each in [*model.parameters, *model.outputs] if isinstance(each, cp.Expression)]
+    marks = {id(each): cp.Zero(cp.vec(each, order="C")) for each in expressions}
+    program = _cone_program(cp.Problem(model.objective, [*model.all_constraints, *marks.values()]))
+    n, sizes = program.x.size, [leaf.size for leaf in model.parameters]
     owners = np.repeat([each.id for each in program.constraints], [each.size for each in program.constraints])
 
-    def marked(mark: cp.Constraint) -> _Tensor:
-        return packed.within(np.flatnonzero(owners == mark.id))
+    def rows_of(constraint: cp.Constraint) -> np.ndarray:
+        return np.flatnonzero(owners == constraint.id)
 
-    packed = _tensor(program.A, len(owners))
-    pack = _packing([marked(mark).column(n, mark.size) for mark in parameter_marks], program.A.shape[1])
+    packed = Tensor.of(program.A, len(owners))
+    unpackings = [packed.within(rows_of(marks[id(leaf)])).column(n, leaf.size) for leaf in model.parameters]
+    pack = _packing(unpackings, program.A.shape[1])
     tensor = packed._replace(weights=packed.weights @ pack)
 
-    maximize = isinstance(problem.objective, cp.Maximize)
-    costs = (
-        csr_array(getattr(program, "q" if hasattr(program, "q") else "c")) @ pack
-    )  # Its name depends on the version.
-    costs = -costs if maximize else costs
+    maximize = isinstance(model.objective, cp.Maximize)
+    sense = -1 if maximize else 1
+    packed_costs = getattr(program, "q" if hasattr(program, "q") else "c")  # Its name depends on the version.
+    costs = sense * csr_array(packed_costs) @ pack
 
     is_equality = np.arange(len(owners)) < program.cone_dims.zero
-    equalities = np.flatnonzero(is_equality & ~np.isin(owners, [mark.id for mark in marks]))
-    inequalities = np.flatnonzero(~is_equality)
-    lower_rows, lower = _bounds(tensor, inequalities, n, sizes, sign=1)
-    upper_rows, upper = _bounds(tensor, inequalities, n, sizes, sign=-1)
+    equalities = np.flatnonzero(is_equality & ~np.isin(owners, [mark.id for mark in marks.values()]))
+    all_inequalities = np.flatnonzero(~is_equality)
+    lower = _bounds(tensor, all_inequalities, n, sizes, sign=1)
+    upper = _bounds(tensor, all_inequalities, n, sizes, sign=-1)
+    inequalities = np.setdiff1d(all_inequalities, np.r_[lower.rows, upper.rows])
+    duals = sense * _duals(len(owners), inequalities, equalities, lower, upper)
+
+    def output(asked: cp.Expression | cp.Constraint) -> outputs.Output:
+        if isinstance(asked, cp.Constraint):
+            return outputs.dual(rows_of(asked), asked.shape, duals, [len(inequalities), len(equalities), n, n])
+        return outputs.expression(tensor.within(rows_of(marks[id(asked)])), asked.size, n, sizes)
+
     return Reduced(
         c=from_matrix(costs[:n], sizes),
         offset=from_matrix(costs[n:], sizes),
-        inequalities=_rows(tensor, np.setdiff1d(inequalities, np.r_[lower_rows, upper_rows]), n, sizes),
+        inequalities=_rows(tensor, inequalities, n, sizes),
         equalities=_rows(tensor, equalities, n, sizes),
-        lower=lower,
-        upper=upper,
+        lower=lower.bound,
+        upper=upper.bound,
         maximize=maximize,
-        variables=tuple(_unpacking(marked(mark), mark.size, n) for mark in variable_marks),
+        variables=tuple(map(output, model.outputs)),
     )
 
 
@@ -125,22 +124,6 @@ def _cone_program(problem: cp.Problem) -> ParamConeProg:
     return program
 
 
-def _tensor(flat: csr_array, height: int) -> _Tensor:
-    """From CVXPY's matrix, which has a row for every entry of `[A, b]`, column after column."""
-    entries = flat.tocoo()
-    used = entries.data != 0
-    positions, index = np.unique(entries.row[used], return_inverse=True)
-    weights = csr_array((entries.data[used], (index, entries.col[used])), shape=(len(positions), flat.shape[1]))
-    columns, rows = np.divmod(positions, max(height, 1))
-    return _Tensor(rows, columns, weights)
-
-
-def _spread(weights: csr_array, rows: np.ndarray, height: int) -> csr_array:
-    """A taller matrix, in which those of `weights` are these rows."""
-    entries = weights.tocoo()
-    return csr_array((entries.data, (rows[entries.row], entries.col)), shape=(height, weights.shape[1]))
-
-
 def _packing(unpackings: list[csr_array], width: int) -> csr_array:
     """The matrix from our vector of parameters to CVXPY's. An entry that stands for two takes their mean."""
     one = csr_array(([1.0], ([0], [width - 1])), shape=(1, width))
@@ -149,13 +132,7 @@ def _packing(unpackings: list[csr_array], width: int) -> csr_array:
     return csr_array(diags_array(1 / np.maximum(copies, 1)) @ unpack.T)
 
 
-def _unpacking(mark: _Tensor, size: int, n: int) -> Affine:
-    """A variable as a function of the LP's solution."""
-    coefficients = mark.weights[:, [-1]].toarray().ravel()
-    return from_matrix(csr_array((coefficients, (mark.rows, mark.columns)), shape=(size, n + 1)), [n])
-
-
-def _rows(tensor: _Tensor, rows: np.ndarray, n: int, sizes: list[int]) -> Rows:
+def _rows(tensor: Tensor, rows: np.ndarray, n: int, sizes: list[int]) -> Rows:
     """These rows of `A @ x + b`, turned round to compare `-A @ x` with `b`."""
     part = tensor.within(rows)
     by_rows = np.lexsort((part.columns, part.rows))  # The order in which the solver keeps them.
@@ -168,7 +145,7 @@ def _rows(tensor: _Tensor, rows: np.ndarray, n: int, sizes: list[int]) -> Rows:
     )
 
 
-def _bounds(tensor: _Tensor, rows: np.ndarray, n: int, sizes: list[int], sign: int) -> tuple[np.ndarray, Affine]:
+def _bounds(tensor: Tensor, rows: np.ndarray, n: int, sizes: list[int], sign: int) -> _Side:
     """Those of the rows that say `sign * x[j] + b >= 0`, and the bound that they give, which is cheaper than a row.
 
     A second such row for one variable stays a row, so that every inequality keeps its own term in the barrier.
@@ -176,11 +153,25 @@ def _bounds(tensor: _Tensor, rows: np.ndarray, n: int, sizes: list[int], sign: i
     part = tensor.within(rows)
     in_matrix = part.columns < n
     alone = np.bincount(part.rows[in_matrix], minlength=len(rows))[part.rows] == 1
-    one_weight = np.diff(part.weights.indptr) == 1
-    constant_is_sign = part.weights[:, [-1]].toarray().ravel() == sign
-    candidates = np.flatnonzero(in_matrix & alone & one_weight & constant_is_sign)
+    candidates = np.flatnonzero(in_matrix & alone & ~part.varies & (part.constants == sign))
     bounded, first = np.unique(part.columns[candidates], return_index=True)
     chosen = part.rows[candidates[first]]
-    bound = from_matrix(_spread(-sign * part.column(n, len(rows))[chosen], bounded, n), sizes)
+    bound = from_matrix(spread(-sign * part.column(n, len(rows))[chosen], bounded, n), sizes)
     bound.constant[np.setdiff1d(np.arange(n), bounded)] = -sign * np.inf
-    return rows[chosen], bound
+    return _Side(rows[chosen], bounded, bound)
+
+
+def _duals(height: int, inequalities: np.ndarray, equalities: np.ndarray, lower: _Side, upper: _Side) -> csr_array:
+    """The matrix from a minimisation's four vectors of marginals to the duals of CVXPY's rows."""
+    n = len(lower.bound.constant)
+
+    def placed(rows: np.ndarray, sources: np.ndarray, width: int) -> csr_array:
+        return csr_array((np.ones(len(rows)), (rows, sources)), shape=(height, width))
+
+    blocks = [
+        -placed(inequalities, np.arange(len(inequalities)), len(inequalities)),
+        placed(equalities, np.arange(len(equalities)), len(equalities)),
+        placed(lower.rows, lower.columns, n),
+        -placed(upper.rows, upper.columns, n),
+    ]
+    return hstack(blocks, format="csr")

@@ -1,0 +1,71 @@
+"""A copy of the caller's model that is fit to be reduced.
+
+Its leaves hold no values, on which some of CVXPY's reductions trip. Bounds that are expressions are constraints in it:
+CVXPY takes a variable with such bounds for a function of their parameters, which no other parameter may multiply.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+from cvxpy.atoms.suppfunc import SuppFuncAtom
+from cvxpy.transforms import indicator
+
+Output = cp.Expression | cp.Constraint  # A constraint stands for its dual.
+
+_UNCOPYABLE = (indicator, SuppFuncAtom, cp.perspective)
+
+
+class Model(NamedTuple):
+    """Leaves and constraints have the ids of the caller's. `bounds` are by the name of their variable."""
+
+    objective: cp.Minimize | cp.Maximize
+    constraints: list[cp.Constraint]
+    bounds: list[tuple[str, cp.Constraint]]
+    parameters: list[cp.Parameter]
+    outputs: list[Output]
+
+    @property
+    def all_constraints(self) -> list[cp.Constraint]:
+        return [*self.constraints, *(bound for _, bound in self.bounds)]
+
+
+def copied(problem: cp.Problem, parameters: Sequence[cp.Parameter], outputs: Sequence[Output]) -> Model:
+    """The model. It shares with `problem` only the atoms that CVXPY cannot copy, and their leaves."""
+    copies = uncopyable([problem.objective, *problem.constraints, *outputs])
+    for leaf in parameters:
+        copies.setdefault(id(leaf), cp.Parameter(leaf.shape, leaf.name(), id=leaf.id, **leaf.attributes))
+    bounds = []
+    for variable in problem.variables():
+        if id(variable) in copies:
+            continue
+        lower, upper = variable.bounds or (None, None)
+        numeric = [None if isinstance(side, cp.Expression) else side for side in (lower, upper)]
+        attributes = variable.attributes | {"bounds": None if all(side is None for side in numeric) else numeric}
+        copy = copies[id(variable)] = cp.Variable(variable.shape, variable.name(), variable.id, **attributes)
+        if isinstance(lower, cp.Expression):
+            bounds.append((variable.name(), copy >= lower.tree_copy(copies)))
+        if isinstance(upper, cp.Expression):
+            bounds.append((variable.name(), copy <= upper.tree_copy(copies)))
+    return Model(
+        objective=problem.objective.tree_copy(copies),
+        constraints=[constraint.tree_copy(copies) for constraint in problem.constraints],
+        bounds=bounds,
+        parameters=[copies[id(leaf)] for leaf in parameters],
+        outputs=[output.tree_copy(copies) for output in outputs],
+    )
+
+
+def uncopyable(trees: Iterable[Any]) -> dict[int, Any]:
+    """What `tree_copy` must leave as it is: the atoms that CVXPY fails to copy, and the leaves in them."""
+    found: dict[int, Any] = {}
+    pending = list(trees)
+    while pending:
+        node = pending.pop()
+        if isinstance(node, list):
+            pending += node
+        elif isinstance(node, _UNCOPYABLE):
+            found |= {id(part): part for part in [node, *node.variables(), *node.parameters()]}
+        else:
+            pending += node.args
+    return found
