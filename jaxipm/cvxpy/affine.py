@@ -50,6 +50,14 @@ def from_matrix(matrix: scipy.sparse.csr_array, sizes: Sequence[int]) -> Affine:
     return Affine(constant, terms)
 
 
+def to_matrix(function: Affine, sizes: Sequence[int]) -> scipy.sparse.csr_array:
+    """The matrix from which `from_matrix` makes this function."""
+    blocks = [scipy.sparse.csr_array((len(function.constant), size)) for size in sizes]
+    for position, term in function.terms.items():
+        blocks[position] = scipy.sparse.csr_array((term.weights, (term.targets, term.sources)), blocks[position].shape)
+    return scipy.sparse.hstack([*blocks, scipy.sparse.csr_array(function.constant[:, None])], format="csr")
+
+
 @jax.jit
 def _add_terms(constant: AnyArray, terms: list[Term], arguments: list[AnyArray]) -> jax.Array:
     batch = jnp.broadcast_shapes(*(argument.shape[:-1] for argument in arguments))

@@ -1,5 +1,6 @@
 """A parametrised CVXPY problem as a pure JAX function."""
 
+import functools
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -12,10 +13,10 @@ from jax.typing import ArrayLike
 
 from jaxipm.api.solve import solve
 from jaxipm.backend.host import owned
-from jaxipm.cvxpy import checks, outputs
-from jaxipm.cvxpy.affine import Affine
+from jaxipm.backend.tracing import is_concrete
+from jaxipm.cvxpy import checks, hidden, limit, outputs
 from jaxipm.cvxpy.model import copied
-from jaxipm.cvxpy.reduction import Rows, reduce
+from jaxipm.cvxpy.reduction import Arrays, Reduced, Rows, reduce
 from jaxipm.problem.arrays import AnyArray, as_real, common_batch, common_dtype
 from jaxipm.problem.bounds import Bounds
 from jaxipm.problem.lp import LP
@@ -87,13 +88,34 @@ class Layer:
             raise TypeError(f"the layer takes {len(self._parameters)} values, one per parameter, but got {len(values)}")
         dtype = np.dtype(jax.dtypes.canonicalize_dtype(common_dtype(values)))
         flat = [_flattened(value, parameter, dtype) for value, parameter in zip(values, self._parameters, strict=True)]
-        result = solve(self._lp(flat, dtype), **keywords)
-        return self._outputs(result, flat), result
+        batch = common_batch({each.label: value.shape[:-1] for each, value in zip(self._parameters, flat, strict=True)})
+        mu = as_real(keywords.get("smoothing", 0.0), "smoothing", dtype)
+        common_batch({"the parameters": batch, "smoothing": mu.shape})
 
-    def _outputs(self, result: Result, flat: Sequence[AnyArray]) -> tuple[Array, ...]:
+        reduced, arrays = self._reduced, self._reduced.at(flat, dtype)
+        idle = None if is_concrete(mu) and not np.any(mu) else self._hidden
+        changes = idle and limit.changes(idle, flat, mu)
+        if idle and changes:
+            arrays = limit.restated(arrays, reduced, idle, changes)
+        result = solve(_lp(reduced, arrays, batch), **keywords)
+        return self._outputs(result, flat, changes), result
+
+    @functools.cached_property
+    def _hidden(self) -> hidden.Hidden | None:
+        """Only smoothing needs it."""
+        return hidden.analyse(self._reduced, [int(np.prod(each.shape)) for each in self._parameters])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_hidden"}
+
+    def _outputs(self, result: Result, flat: Sequence[AnyArray], changes: limit.Changes | None) -> tuple[Array, ...]:
         solved, batch = result.success[..., None], result.status.shape
-        x = jnp.where(solved, result.x, 0)  # Or its NaN would reach the gradient of a parameter that multiplies it.
-        marginals = [part.marginals for part in (result.ineqlin, result.eqlin, result.lower, result.upper)]
+        # The NaN of an unsolved problem would reach the gradient of any parameter that multiplies it.
+        x = jnp.where(solved, result.x, 0)
+        kinds = (result.ineqlin, result.eqlin, result.lower, result.upper)
+        marginals = [jnp.where(solved, kind.marginals, 0) for kind in kinds]
+        if changes:
+            marginals = limit.unscaled(marginals, self._reduced, changes)
         arrays = []
         for output, shape in zip(self._reduced.variables, self._shapes, strict=True):
             value = outputs.evaluate(output, x, marginals, flat)
@@ -101,27 +123,22 @@ class Layer:
             arrays.append(jnp.where(solved, value, jnp.nan).reshape(batch + shape))
         return tuple(arrays)
 
-    def _lp(self, flat: Sequence[AnyArray], dtype: np.dtype) -> LP:
-        batch = common_batch({each.label: value.shape[:-1] for each, value in zip(self._parameters, flat, strict=True)})
-        reduced = self._reduced
-        n = len(reduced.c.constant)
 
-        def constraints(part: Rows) -> tuple[Sparse | None, AnyArray | None]:
-            m = len(part.b.constant)
-            if not m:
-                return None, None
-            return Sparse(part.values(flat, dtype), part.rows, part.columns, (m, n)), part.b(flat, dtype)
+def _lp(reduced: Reduced, arrays: Arrays, batch: tuple[int, ...]) -> LP:
+    def constraints(pattern: Rows, values: AnyArray, b: AnyArray) -> tuple[Sparse | None, AnyArray | None]:
+        shape = (b.shape[-1], arrays.c.shape[-1])
+        return (Sparse(values, pattern.rows, pattern.columns, shape), b) if shape[0] else (None, None)
 
-        def bound(side: Affine, absent: float) -> AnyArray | None:
-            return None if _is_always(side, absent) else side(flat, dtype)
+    def bound(side: AnyArray, absent: float) -> AnyArray | None:
+        return None if _is_always(side, absent) else side
 
-        A_ub, b_ub = constraints(reduced.inequalities)
-        A_eq, b_eq = constraints(reduced.equalities)
-        lower = 0.0 if _is_always(reduced.lower, 0.0) else bound(reduced.lower, -np.inf)
-        bounds = Bounds(lower, bound(reduced.upper, np.inf))
-        # A parameter that CVXPY finds to have no effect still gives its axes to the batch.
-        offset = jnp.broadcast_to(reduced.offset(flat, dtype)[..., 0], batch)
-        return LP(reduced.c(flat, dtype), A_ub, b_ub, A_eq, b_eq, bounds, offset, reduced.maximize)
+    A_ub, b_ub = constraints(reduced.inequalities, arrays.A_ub, arrays.b_ub)
+    A_eq, b_eq = constraints(reduced.equalities, arrays.A_eq, arrays.b_eq)
+    lower = 0.0 if _is_always(arrays.lower, 0.0) else bound(arrays.lower, -np.inf)
+    bounds = Bounds(lower, bound(arrays.upper, np.inf))
+    # A parameter that CVXPY finds to have no effect still gives its axes to the batch.
+    offset = jnp.broadcast_to(arrays.offset, jnp.broadcast_shapes(arrays.offset.shape, batch))
+    return LP(arrays.c, A_ub, b_ub, A_eq, b_eq, bounds, offset, reduced.maximize)
 
 
 def _flattened(value: object, parameter: _Parameter, dtype: np.dtype) -> AnyArray:
@@ -137,5 +154,6 @@ def _flattened(value: object, parameter: _Parameter, dtype: np.dtype) -> AnyArra
     return jnp.where(parameter.sign * array < 0, jnp.nan, array) if parameter.sign else array
 
 
-def _is_always(function: Affine, value: float) -> bool:
-    return not function.terms and bool(np.all(function.constant == value))
+def _is_always(array: AnyArray, value: float) -> bool:
+    """Whether the array depends on no parameter, and has only this value."""
+    return isinstance(array, np.ndarray) and bool(np.all(array == value))

@@ -56,6 +56,15 @@ def dual(rows: np.ndarray, shape: tuple[int, ...], duals: csr_array, sizes: Sequ
     return Dual(from_matrix(hstack([gather @ duals, csr_array((size, 1))], format="csr"), sizes))
 
 
+def columns(output: Output) -> np.ndarray:
+    """The LP's variables that the output holds."""
+    if isinstance(output, Expression):
+        return np.r_[columns(output.constant_part), output.columns]
+    if isinstance(output, Affine) and output.terms:
+        return output.terms[0].sources
+    return np.zeros(0, int)
+
+
 def evaluate(output: Output, x: Array, marginals: Sequence[Array], parameters: Sequence[AnyArray]) -> AnyArray:
     """The flat output, with some or all of the batch's axes."""
     if isinstance(output, Affine):

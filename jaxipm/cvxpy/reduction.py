@@ -6,6 +6,7 @@ stored packed, in ways that differ between its versions. So each parameter and e
 constraint `it == 0`, whose rows are taken out again: they say where CVXPY has put it.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -18,6 +19,7 @@ from jaxipm.cvxpy.affine import Affine, from_matrix
 from jaxipm.cvxpy.model import Model
 from jaxipm.cvxpy.solver import JaxIPM
 from jaxipm.cvxpy.tensor import Tensor, spread
+from jaxipm.problem.arrays import AnyArray
 
 _NOT_LINEAR = (
     "the problem is not linear: it does not reduce to an LP. A Layer takes affine expressions and piecewise-linear "
@@ -34,6 +36,19 @@ class Rows(NamedTuple):
     b: Affine
 
 
+class Arrays(NamedTuple):
+    """The LP's data for given parameters. Of the matrices, these are the values."""
+
+    c: AnyArray
+    offset: AnyArray
+    A_ub: AnyArray
+    b_ub: AnyArray
+    A_eq: AnyArray
+    b_eq: AnyArray
+    lower: AnyArray
+    upper: AnyArray
+
+
 class Reduced(NamedTuple):
     """The LP as functions of the flattened parameters, and what a layer returns. Pickles hold its fields in order."""
 
@@ -45,6 +60,18 @@ class Reduced(NamedTuple):
     upper: Affine
     maximize: bool
     variables: tuple[outputs.Output, ...]
+
+    @property
+    def sense(self) -> int:
+        """The factor that makes the objective one to minimise."""
+        return -1 if self.maximize else 1
+
+    def at(self, parameters: Sequence[AnyArray], dtype: np.dtype) -> Arrays:
+        """The data at these values. What depends on none of them is a NumPy array."""
+        ub, eq = self.inequalities, self.equalities
+        functions = (self.c, self.offset, ub.values, ub.b, eq.values, eq.b, self.lower, self.upper)
+        arrays = Arrays(*(function(parameters, dtype) for function in functions))
+        return arrays._replace(offset=arrays.offset[..., 0])
 
 
 class _Side(NamedTuple):

@@ -31,7 +31,7 @@ class Tensor(NamedTuple):
     @property
     def varies(self) -> np.ndarray:
         """Whether each entry depends on a parameter."""
-        return np.diff(self.weights[:, :-1].indptr) > 0
+        return varying(self.weights)
 
     def entries(self, chosen: np.ndarray) -> "Tensor":
         """The entries at these positions."""
@@ -46,6 +46,11 @@ class Tensor(NamedTuple):
         """The weights of one column, with a row for each of its entries, zero or not."""
         part = self.entries(np.flatnonzero(self.columns == column))
         return spread(part.weights, part.rows, height)
+
+
+def varying(weights: csr_array) -> np.ndarray:
+    """Whether each row of weights has one for a parameter."""
+    return np.diff(weights[:, :-1].indptr) > 0
 
 
 def spread(weights: csr_array, rows: np.ndarray, height: int) -> csr_array:
