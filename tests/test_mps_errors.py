@@ -13,7 +13,8 @@ import numpy as np
 import pytest
 
 import jaxipm
-from jaxipm.mps import MPSError, archives, text
+from jaxipm.files import archives, text
+from jaxipm.mps import MPSError
 from jaxipm.problem import limits
 from tests.test_mps import PLANT, SPELLINGS, read, small, zipped
 

@@ -9,7 +9,7 @@ import re
 from collections.abc import Container, Iterator
 from typing import NamedTuple
 
-from jaxipm.mps.report import Report, quote
+from jaxipm.files.report import Report, quote
 
 _NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eEdD][+-]?[0-9]+)?")
 _INFINITY = re.compile(r"[+-]?inf(?:inity)?", re.IGNORECASE | re.ASCII)

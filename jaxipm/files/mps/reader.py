@@ -5,11 +5,11 @@ import os
 import re
 from collections.abc import Iterator
 
-from jaxipm.mps.fields import header_words
-from jaxipm.mps.model import Model, to_lp
-from jaxipm.mps.records import Records
-from jaxipm.mps.report import Report, quote
-from jaxipm.mps.text import read_lines, repair
+from jaxipm.files.mps.fields import header_words
+from jaxipm.files.mps.model import Model, to_lp
+from jaxipm.files.mps.records import Records
+from jaxipm.files.report import Report, quote
+from jaxipm.files.text import read_lines, repair
 from jaxipm.problem.lp import LP
 
 _DATA = {

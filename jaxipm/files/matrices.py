@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxipm.mps.report import Report
+from jaxipm.files.report import Report
 from jaxipm.problem.bounds import Bounds
 from jaxipm.problem.limits import check_nonzeros
 from jaxipm.problem.lp import LP, Names

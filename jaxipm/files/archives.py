@@ -10,7 +10,7 @@ import zipfile
 from collections.abc import Callable, Iterator
 from typing import IO, Any, NamedTuple
 
-from jaxipm.mps.report import MPSError, Report, quote
+from jaxipm.files.report import MPSError, Report, quote
 
 # Twice what a fully dense LP of 1,000 rows and 3,000 columns takes at one entry a line.
 MAX_FILE_BYTES = 256 * 2**20

@@ -7,10 +7,10 @@ import re
 from collections.abc import Callable, Container
 from typing import TypeVar
 
-from jaxipm.mps import fields
-from jaxipm.mps.matrices import require_size
-from jaxipm.mps.model import INFINITE, Model, Row, Stated
-from jaxipm.mps.report import MPSError, Report, quote
+from jaxipm.files.matrices import require_size
+from jaxipm.files.mps import fields
+from jaxipm.files.mps.model import INFINITE, Model, Row, Stated
+from jaxipm.files.report import MPSError, Report, quote
 
 _T = TypeVar("_T")
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxipm.mps.matrices import Entries, Objective, Side, Sides, assemble
-from jaxipm.mps.report import Report, quote
+from jaxipm.files.matrices import Entries, Objective, Side, Sides, assemble
+from jaxipm.files.report import Report, quote
 from jaxipm.problem.bounds import Bounds
 from jaxipm.problem.lp import LP
 

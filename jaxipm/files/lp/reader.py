@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxipm.api.extras import require
-from jaxipm.mps.matrices import Entries, Objective, Side, Sides, assemble
-from jaxipm.mps.report import Report, quote
-from jaxipm.mps.text import read_text
+from jaxipm.files.matrices import Entries, Objective, Side, Sides, assemble
+from jaxipm.files.report import Report, quote
+from jaxipm.files.text import read_text
 from jaxipm.problem.bounds import Bounds
 from jaxipm.problem.lp import LP
 

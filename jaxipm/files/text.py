@@ -6,8 +6,8 @@ import io
 import itertools
 from collections.abc import Generator
 
-from jaxipm.mps.archives import CHUNK, head, unpacked
-from jaxipm.mps.report import Report
+from jaxipm.files.archives import CHUNK, head, unpacked
+from jaxipm.files.report import Report
 
 # A line of an MPS file holds at most three names and two numbers; the rest is room for comments.
 MAX_LINE_LENGTH = 2**16
