@@ -89,6 +89,46 @@ def test_no_constraints_and_relaxed_integers(tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("line", "lb", "ub"), [("-3 <= y[1] <= 5", 0, 1), ("y[1] free", 0, 1), ("y[1] <= 0.5", 0, 0.5), ("y[1] >= 2", 2, 1)]
+)
+def test_a_binary_variable_stays_within_0_and_1(tmp_path, line, lb, ub):
+    bounds, lists = f"bounds\n x <= 7\n {line}\n", "binary \\ not x\n y[1]\ngeneral x\n"
+    for rest in (bounds + lists, lists + bounds):
+        lp = read(tmp_path, small(" x + y[1] >= 1", rest), relax=True)
+        assert (lp.bounds.lb.tolist(), lp.bounds.ub.tolist()) == ([0, lb], [7, ub])
+
+
+KEYWORDS = "st ST s.t. st. subject gen General integers bin binaries min Max maximise end bound Bounds semi sos free"
+# Each has the variable @ at the start of some lines. The first is as PuLP writes it.
+LAYOUTS = [
+    "Minimize\nOBJ: 2 @ + x\nSubject To\n_C1: @ + x >= 1\nBounds\n @ <= 3\n x <= 4\nEND\n",
+    "minimize\n @ + x\nsubject to\n @ - x >= 1\n x +\n @ <= 9\nBOUNDS\n @ free\nEND",
+    "minimize\n x + 2\n @\nsubject to\n c:\n @\n >= 1\n 3\n @ \\ end\n - x <= 2\nBOUNDS\n -1 <=\n @\nEND",
+    "minimize\n 2@ + 7\nsubject to\n -x + @ >= 1\n @: x <= 5\nBOUNDS\n -1 <= x\n @ = 2\nGENERALS\n x @\nEND",
+]
+
+
+def assert_read_as_any_other_name(tmp_path, layout, name):
+    found, wanted = (read(tmp_path, layout.replace("@", each), relax=True) for each in (name, "other"))
+    assert found.names.columns == tuple(name if each == "other" else each for each in wanted.names.columns)
+    for field in ("c", "A_ub", "b_ub", "offset"):
+        np.testing.assert_array_equal(getattr(found, field), getattr(wanted, field))
+    np.testing.assert_array_equal([found.bounds.lb, found.bounds.ub], [wanted.bounds.lb, wanted.bounds.ub])
+
+
+@pytest.mark.parametrize("name", KEYWORDS.split())
+def test_a_variable_may_be_called_as_a_keyword_is(tmp_path, name):
+    for layout in LAYOUTS:
+        assert_read_as_any_other_name(tmp_path, layout, name)
+
+
+@pytest.mark.parametrize("name", ["st", "bin", "min", "end", "bounds"])
+def test_a_listed_variable_may_be_called_as_its_own_file_calls_a_section(tmp_path, name):
+    layout = "min\n x + @ + 7\nst\n -x + @ >= 1\nbounds\n -1 <= x\nbin\n@\nx\nend\n"
+    assert_read_as_any_other_name(tmp_path, layout, name)
+
+
+@pytest.mark.parametrize(
     ("content", "message", "row"),
     [
         (small(" x + y + x <= 4\n y + y <= 1"), r"line 4: .*`x`.*summed.*1 more", [2, 1]),
@@ -115,6 +155,9 @@ BAD = [
     (small(rest="general\n y"), 0, "'y' is an integer variable"),
     (small(rest="bounds\n 1 <= x <= 3\nsemi-continuous\n x"), 0, "semi-continuous"),
     (small(rest="sos\n s: S1:: x:1 y:2"), 5, "SOS"),
+    (small(" x + gen >= 1", "binary\ngen\nx"), 6, "'gen' may be a variable here"),
+    (small(" x + inf >= 1", "bounds\n inf <= 3"), 6, "'inf' may be a variable here"),
+    (small(" - x >= 1", objective="st + x + 7"), 2, "'st' may be a variable here"),
     (small().removesuffix("end\n"), 4, "end of file"),
     ("NAME model\nROWS\n", 1, "section keyword"),
     ("", 0, "no variables"),

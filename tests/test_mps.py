@@ -191,6 +191,13 @@ def test_a_column_may_first_appear_in_bounds(tmp_path, lines, lb, ub):
     assert (lp.bounds.lb[1], lp.bounds.ub[1]) == (lb, ub)
 
 
+@pytest.mark.parametrize(("line", "ub"), [("UP b x 5", 1), ("LO b x -3", 1), ("FR b x", 1), ("UP b x 0.5", 0.5)])
+def test_a_binary_variable_stays_within_0_and_1(tmp_path, line, ub):
+    with pytest.warns(MPSWarning, match="replaces an earlier one"):
+        bounds = read(tmp_path, small(rest=f"BOUNDS\n BV b x\n {line}"), relax=True).bounds
+    assert (bounds.lb[0], bounds.ub[0]) == (0, ub)
+
+
 def test_only_a_marker_integer_without_bounds_is_binary(tmp_path):
     columns = " m 'MARKER' 'INTORG'\n x r 1\n y r 1\n z r 1\n m 'MARKER' 'INTEND'\n w r 1"
     bounds = read(tmp_path, small(columns=columns, rest="BOUNDS\n LO b y 2\n UP b z 9"), relax=True).bounds

@@ -48,6 +48,12 @@ def require_size(rows: int, columns: int, report: Report) -> None:
         raise report.error(str(error)) from None
 
 
+def within_unit_interval(bounds: Bounds, is_binary: np.ndarray) -> Bounds:
+    """The bounds, with those of the binary variables narrowed to [0, 1]."""
+    lb = np.where(is_binary, np.maximum(bounds.lb, 0.0), bounds.lb)
+    return Bounds(lb, np.where(is_binary, np.minimum(bounds.ub, 1.0), bounds.ub))
+
+
 def assemble(
     title: str,
     columns: tuple[str, ...],

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxipm.api.extras import require
-from jaxipm.files.matrices import Entries, Objective, Side, Sides, assemble
+from jaxipm.files.lp import keywords
+from jaxipm.files.matrices import Entries, Objective, Side, Sides, assemble, within_unit_interval
 from jaxipm.files.report import Report, quote
 from jaxipm.files.text import read_text
 from jaxipm.problem.bounds import Bounds
@@ -25,7 +26,8 @@ _KEEP_THE_NUMBERS = {"small_matrix_value": 1e-12, "large_matrix_value": np.inf, 
 _OTHER_SPACE = re.compile(r"[^\S\n ]|\u200b")
 
 # Gurobi writes names such as x[1,2], whose brackets HiGHS takes for a quadratic term. For HiGHS, the characters of
-# such an index are moved to a private area of Unicode, where all count as letters.
+# such an index are moved to a private area of Unicode, where all count as letters. So are those of a variable that
+# looks like a keyword.
 _INDEX = re.compile(r"(?<=[\w)\]])\[[^\s\[\]^*]*\]")
 _HIDE = {code: 0xF0000 + code for code in range(128)}
 _SHOW = {hidden: code for code, hidden in _HIDE.items()}
@@ -48,13 +50,23 @@ def read_lp(path: str | os.PathLike[str], *, relax: bool = False) -> LP:
     report = Report.on(path)
     text = _OTHER_SPACE.sub(" ", read_text(report)).replace("\N{MINUS SIGN}", "-")
     text = _INDEX.sub(lambda index: index[0].translate(_HIDE), text)
+    words = keywords.classify(text, report)
     report.line = 0  # HiGHS keeps no lines in the model that it makes.
-    model = _parse(text, report)
+    model = _parse(_hidden(text, words.names), report)
     if model.hessian_.dim_:
         raise report.error("a quadratic objective is not supported: jaxipm reads LPs only")
-    lp = _to_lp(model.lp_, report, relax)
+    lp = _to_lp(model.lp_, {name.translate(_SHOW) for name in words.binaries}, report, relax)
     report.issue_warnings()
     return lp
+
+
+def _hidden(text: str, names: list[tuple[int, int]]) -> str:
+    """The text with these names in letters that HiGHS knows no keyword in."""
+    pieces, done = [], 0
+    for start, end in names:
+        pieces += [text[done:start], " ", text[start:end].translate(_HIDE)]
+        done = end
+    return "".join([*pieces, text[done:]])
 
 
 def _parse(text: str, report: Report) -> "HighsModel":
@@ -91,7 +103,7 @@ def _pass_on(log: str, report: Report) -> None:
         report.note(re.sub(r"`.*`|\d+", "", text), text, line)
 
 
-def _to_lp(stated: "HighsLp", report: Report, relax: bool) -> LP:
+def _to_lp(stated: "HighsLp", binaries: set[str], report: Report, relax: bool) -> LP:
     columns = tuple(name.translate(_SHOW) for name in stated.col_names_)
     if not columns:
         raise report.error("the file has no variables: an LP needs at least one")
@@ -112,6 +124,8 @@ def _to_lp(stated: "HighsLp", report: Report, relax: bool) -> LP:
         raise report.error("a coefficient is not finite")
     objective = Objective(c, stated.offset_, stated.sense_.name == "kMaximize")
     bounds = Bounds(np.array(stated.col_lower_, np.float64), np.array(stated.col_upper_, np.float64))
+    is_binary = np.array([name in binaries for name in columns])  # HiGHS lets other bounds replace 0 and 1.
+    bounds = within_unit_interval(bounds, is_binary)
     return assemble("", columns, objective, entries, _sides(stated), bounds, report)
 
 

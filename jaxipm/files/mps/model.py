@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxipm.files.matrices import Entries, Objective, Side, Sides, assemble
+from jaxipm.files.matrices import Entries, Objective, Side, Sides, assemble, within_unit_interval
 from jaxipm.files.report import Report, quote
 from jaxipm.problem.bounds import Bounds
 from jaxipm.problem.lp import LP
@@ -47,6 +47,7 @@ class Model:
     lower: dict[str, Stated] = dataclasses.field(default_factory=dict)
     upper: dict[str, Stated] = dataclasses.field(default_factory=dict)
     marked: set[str] = dataclasses.field(default_factory=set)  # The columns between integer markers.
+    binary: set[str] = dataclasses.field(default_factory=set)
 
 
 def to_lp(model: Model, report: Report) -> LP:
@@ -136,4 +137,4 @@ def _bounds(model: Model, report: Report) -> Bounds:
         if value < 0 and name not in model.lower:
             lb[model.columns[name]] = -np.inf
             report.warn("column {} has a negative upper bound and no lower bound, so it gets none", name, line=line)
-    return Bounds(lb, ub)
+    return within_unit_interval(Bounds(lb, ub), np.array([name in model.binary for name in model.columns]))

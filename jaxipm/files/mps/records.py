@@ -93,6 +93,8 @@ class Records:
             self._add_column(column)
         if kind in _INTEGER_TYPES:
             self._allow_integer(column)
+        if kind == "BV":
+            self._model.binary.add(column)
         sides = (self._model.lower, self._model.upper)
         for stated, new, impossible in zip(sides, _BOUND_TYPES[kind], (math.inf, -math.inf), strict=True):
             if new is None:
