@@ -1,4 +1,4 @@
-"""Read linear programs from files, in MPS format or in CPLEX's LP format."""
+"""Read linear and quadratic programs from files, in MPS format or in CPLEX's LP format."""
 
 from jaxipm.files.lp.reader import read_lp
 from jaxipm.files.mps.reader import read_mps

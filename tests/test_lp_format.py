@@ -151,7 +151,7 @@ BAD = [
     (small(" r: x \x1b[2J >= 4"), 4, ""),
     (small(" r: 1e999 x >= 4"), None, ""),
     (small(objective="1e999 x"), None, ""),
-    (small(objective="x + [ x^2 ]/2"), 0, "quadratic objective"),
+    (small(objective="x + [ 1e999 x^2 ]/2"), 0, "inf"),
     (small(rest="general\n y"), 0, "'y' is an integer variable"),
     (small(rest="bounds\n 1 <= x <= 3\nsemi-continuous\n x"), 0, "semi-continuous"),
     (small(rest="sos\n s: S1:: x:1 y:2"), 5, "SOS"),

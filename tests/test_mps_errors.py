@@ -54,9 +54,16 @@ BAD = [
     *[(small(rest=f"BOUNDS\n {kind} b x 1"), 7, "relax=True") for kind in ("BV", "LI", "UI")],
     *[
         (small(rest=f"{header}\n x x 1"), 6, f"section {header.split()[0]} ")
-        for header in ("QUADOBJ", "QMATRIX", "QCMATRIX r", "QSECTION cost", "CSECTION k 0 QUAD", "SOS", "INDICATORS")
+        for header in ("QUADS", "HESSIAN", "QCMATRIX r", "QSECTION cost", "CSECTION k 0 QUAD", "SOS", "INDICATORS")
     ],
-    (small() + "NAME again\nQUADOBJ\n x x 1\nENDATA\n", 9, "QUADOBJ"),
+    (small() + "NAME again\nQCMATRIX r\n x x 1\nENDATA\n", 9, "QCMATRIX"),
+    (small() + "QUADOBJ\n x x 1\n", 9, "truncated"),
+    (small(rest="QUADOBJ\n x y 1"), 7, "unknown column 'y'"),
+    (small(rest="QUADOBJ\n x x"), 7, "expected a column name"),
+    (small(rest="QMATRIX\n x x inf"), 7, "must be finite"),
+    (small(rest="QUADOBJ\n x x 1e308 x 1e308"), 7, "overflows"),
+    (small(rest="QUADOBJ\n x x 1\nQMATRIX\n x x 1"), 9, "both QUADOBJ and QMATRIX"),
+    (small(columns=" x r 1\n y r 1", rest="QUADOBJ\n x y 1\n y x 1"), 9, "in both orders"),
     (small(rest="EXTRAS"), 6, "unknown section 'EXTRAS'"),
     ("OBJSENSE\n UP\n" + small(), 2, "MIN or MAX"),
     ("OBJSENSE MAX\nOBJSENSE MIN\n" + small(), 2, "both"),

@@ -27,14 +27,16 @@ class _Parser(argparse.ArgumentParser):
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     """The checked arguments. A wrong one ends the process with code 2."""
-    parser = _Parser(prog="jaxipm", description="Solve linear programs with interior-point methods in JAX.")
+    parser = _Parser(prog="jaxipm", description="Solve LPs and convex QPs with interior-point methods in JAX.")
     parser.add_argument("--version", action="version", version=f"jaxipm {jaxipm.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     commands.add_parser("demo", help="solve and check a batch of thousands of LPs; needs no data")
     benchmark = commands.add_parser("benchmark", help="measure and check the throughput on JAX's default device")
     benchmark.add_argument("--batch", type=_positive(int, "integer"), metavar="N", help="problems in each call")
     solve = commands.add_parser(
-        "solve", help="solve MPS and LP files", epilog="Exit code: 0 all solved, 1 some not solved, 2 some unreadable."
+        "solve",
+        help="solve MPS, QPS and LP files",
+        epilog="Exit code: 0 all solved, 1 some not solved, 2 some unreadable.",
     )
     solve.add_argument(
         "files", nargs="+", metavar="FILE", help="in LP format if it ends in .lp, else MPS; it may be packed"

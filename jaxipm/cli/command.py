@@ -109,15 +109,15 @@ def _solve_file(path: str, args: argparse.Namespace) -> _Record:
     # One file's failure, even to find memory, must not cost the others their turn.
     read = jaxipm.read_lp if _LP_FORMAT.search(path) else jaxipm.read_mps
     try:
-        lp = read(path, relax=args.relax)
+        problem = read(path, relax=args.relax)
     except Exception as error:
         return _failure(path, "UNREADABLE", error)
     started = time.perf_counter()
     try:
-        result = jax.block_until_ready(jaxipm.solve(lp, args.method, tol=args.tol, max_iter=args.max_iter))
+        result = jax.block_until_ready(jaxipm.solve(problem, args.method, tol=args.tol, max_iter=args.max_iter))
     except Exception as error:
         return _failure(path, "ERROR", error)
-    assert lp.names is not None
+    assert problem.names is not None
     x = np.asarray(result.x)
     return _Record(
         file=encodable(path),
@@ -126,7 +126,7 @@ def _solve_file(path: str, args: argparse.Namespace) -> _Record:
         message=result.message,
         objective=float(result.fun) + 0.0,
         iterations=int(result.nit),
-        x=dict(zip(lp.names.columns, x.tolist(), strict=True)) if np.isfinite(x).all() else None,
+        x=dict(zip(problem.names.columns, x.tolist(), strict=True)) if np.isfinite(x).all() else None,
     )
 
 

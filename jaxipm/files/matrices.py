@@ -1,4 +1,4 @@
-"""From a file's rows and entries to an `LP` with sparse matrices, for either format."""
+"""From a file's rows and entries to an `LP` or a `QP` with sparse matrices, for either format."""
 
 from typing import NamedTuple
 
@@ -8,6 +8,7 @@ from jaxipm.files.report import Report
 from jaxipm.problem.bounds import Bounds
 from jaxipm.problem.limits import check_nonzeros
 from jaxipm.problem.lp import LP, Names
+from jaxipm.problem.qp import QP
 from jaxipm.problem.sparse import Sparse, dense_on_demand
 
 
@@ -38,6 +39,7 @@ class Objective(NamedTuple):
     c: np.ndarray
     offset: float
     maximize: bool
+    P: Entries | None
 
 
 def require_size(rows: int, columns: int, report: Report) -> None:
@@ -46,6 +48,13 @@ def require_size(rows: int, columns: int, report: Report) -> None:
         check_nonzeros(rows, columns, 0)
     except ValueError as error:
         raise report.error(str(error)) from None
+
+
+def from_triangle(half: Entries) -> Entries:
+    """The symmetric matrix, from one of each pair of mirrored entries."""
+    off = half.rows != half.columns
+    rows, columns = np.r_[half.rows, half.columns[off]], np.r_[half.columns, half.rows[off]]
+    return Entries(rows, columns, np.r_[half.values, half.values[off]], half.shape)
 
 
 def within_unit_interval(bounds: Bounds, is_binary: np.ndarray) -> Bounds:
@@ -62,13 +71,14 @@ def assemble(
     sides: Sides,
     bounds: Bounds,
     report: Report,
-) -> LP:
-    """The LP, or its refusal of the size with the file's name."""
+) -> LP | QP:
+    """The problem, or its refusal of the size with the file's name."""
     A_ub, b_ub = _constraints(entries, sides.ub)
     A_eq, b_eq = _constraints(entries, sides.eq)
     names = Names(title, columns, tuple(side.name for side in sides.ub), tuple(side.name for side in sides.eq))
+    linear = (objective.c, A_ub, b_ub, A_eq, b_eq, bounds, objective.offset, objective.maximize)
     try:
-        return LP(objective.c, A_ub, b_ub, A_eq, b_eq, bounds, objective.offset, objective.maximize, names=names)
+        return LP(*linear, names=names) if objective.P is None else QP(_sparse(objective.P), *linear, names=names)
     except ValueError as error:
         raise report.error(str(error)) from None
 
@@ -86,6 +96,10 @@ def _constraints(entries: Entries, sides: list[Side]) -> tuple[Sparse | None, np
         kept = target[entries.rows] >= 0
         parts.append((target[entries.rows[kept]], entries.columns[kept], sign * entries.values[kept]))
     rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
-    order = np.lexsort((columns, rows))
-    matrix = Sparse(values[order], rows[order], columns[order], (len(sides), entries.shape[1]))
-    return dense_on_demand(matrix), np.array([side.b for side in sides])
+    matrix = _sparse(Entries(rows, columns, values, (len(sides), entries.shape[1])))
+    return matrix, np.array([side.b for side in sides])
+
+
+def _sparse(entries: Entries) -> Sparse:
+    order = np.lexsort((entries.columns, entries.rows))
+    return dense_on_demand(Sparse(entries.values[order], entries.rows[order], entries.columns[order], entries.shape))

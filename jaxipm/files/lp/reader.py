@@ -10,14 +10,15 @@ import numpy as np
 
 from jaxipm.api.extras import require
 from jaxipm.files.lp import keywords
-from jaxipm.files.matrices import Entries, Objective, Side, Sides, assemble, within_unit_interval
+from jaxipm.files.matrices import Entries, Objective, Side, Sides, assemble, from_triangle, within_unit_interval
 from jaxipm.files.report import Report, quote
 from jaxipm.files.text import read_text
 from jaxipm.problem.bounds import Bounds
 from jaxipm.problem.lp import LP
+from jaxipm.problem.qp import QP
 
 if TYPE_CHECKING:
-    from highspy import HighsLp, HighsModel
+    from highspy import HighsHessian, HighsLp, HighsModel
 
 # HiGHS otherwise drops entries below 1e-9, refuses those above 1e15, and makes costs of 1e20 infinite.
 _KEEP_THE_NUMBERS = {"small_matrix_value": 1e-12, "large_matrix_value": np.inf, "infinite_cost": np.inf}
@@ -41,8 +42,8 @@ _MESSAGE = re.compile(
 _LONGEST_MESSAGE = 300
 
 
-def read_lp(path: str | os.PathLike[str], *, relax: bool = False) -> LP:
-    """Read an LP from a file in CPLEX's LP format, plain or packed with gzip, bzip2, xz or zip. It needs `highspy`.
+def read_lp(path: str | os.PathLike[str], *, relax: bool = False) -> LP | QP:
+    """Read an LP or a QP in CPLEX's LP format, plain or packed with gzip, bzip2, xz or zip. It needs `highspy`.
 
     The result, `relax`, the errors and the warnings are as for `read_mps`. A `>=` row is negated into `A_ub`, and the
     variables are in the order in which the file first names them.
@@ -53,11 +54,9 @@ def read_lp(path: str | os.PathLike[str], *, relax: bool = False) -> LP:
     words = keywords.classify(text, report)
     report.line = 0  # HiGHS keeps no lines in the model that it makes.
     model = _parse(_hidden(text, words.names), report)
-    if model.hessian_.dim_:
-        raise report.error("a quadratic objective is not supported: jaxipm reads LPs only")
-    lp = _to_lp(model.lp_, {name.translate(_SHOW) for name in words.binaries}, report, relax)
+    problem = _to_problem(model, {name.translate(_SHOW) for name in words.binaries}, report, relax)
     report.issue_warnings()
-    return lp
+    return problem
 
 
 def _hidden(text: str, names: list[tuple[int, int]]) -> str:
@@ -103,7 +102,8 @@ def _pass_on(log: str, report: Report) -> None:
         report.note(re.sub(r"`.*`|\d+", "", text), text, line)
 
 
-def _to_lp(stated: "HighsLp", binaries: set[str], report: Report, relax: bool) -> LP:
+def _to_problem(model: "HighsModel", binaries: set[str], report: Report, relax: bool) -> LP | QP:
+    stated = model.lp_
     columns = tuple(name.translate(_SHOW) for name in stated.col_names_)
     if not columns:
         raise report.error("the file has no variables: an LP needs at least one")
@@ -122,11 +122,21 @@ def _to_lp(stated: "HighsLp", binaries: set[str], report: Report, relax: bool) -
     c = np.array(stated.col_cost_, np.float64)
     if not np.isfinite(np.r_[c, entries.values, stated.offset_]).all():
         raise report.error("a coefficient is not finite")
-    objective = Objective(c, stated.offset_, stated.sense_.name == "kMaximize")
+    objective = Objective(c, stated.offset_, stated.sense_.name == "kMaximize", _quadratic(model.hessian_))
     bounds = Bounds(np.array(stated.col_lower_, np.float64), np.array(stated.col_upper_, np.float64))
     is_binary = np.array([name in binaries for name in columns])  # HiGHS lets other bounds replace 0 and 1.
     bounds = within_unit_interval(bounds, is_binary)
     return assemble("", columns, objective, entries, _sides(stated), bounds, report)
+
+
+def _quadratic(hessian: "HighsHessian") -> Entries | None:
+    """HiGHS keeps one triangle by columns, with zeros to fill the diagonal."""
+    n, values = hessian.dim_, np.array(hessian.value_, np.float64)
+    used = np.flatnonzero(values)
+    if not len(used):
+        return None
+    rows, columns = np.array(hessian.index_, np.int64), np.repeat(np.arange(n), np.diff(hessian.start_))
+    return from_triangle(Entries(rows[used], columns[used], values[used], (n, n)))
 
 
 def _sides(stated: "HighsLp") -> Sides:

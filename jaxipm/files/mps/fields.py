@@ -30,6 +30,7 @@ class Layout(NamedTuple):
 
 ROW = Layout(True, (2,), False, "a row type and a row name")
 ENTRIES = Layout(False, (3, 5), True, "a name, then one or two pairs of a row name and a number")
+PRODUCTS = Layout(False, (3, 5), False, "a column name, then one or two pairs of a column name and a number")
 BOUND = Layout(True, (4,), True, "a bound type, a set name, a column name and a number")
 BARE_BOUND = Layout(True, (3, 4), True, "a bound type, a set name and a column name")
 

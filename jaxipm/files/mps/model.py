@@ -1,4 +1,4 @@
-"""A problem as an MPS file states it, and the `LP` that it means."""
+"""A problem as an MPS file states it, and the `LP` or `QP` that it means."""
 
 import dataclasses
 import math
@@ -8,9 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxipm.files.matrices import Entries, Objective, Side, Sides, assemble, within_unit_interval
+from jaxipm.files.mps.quadratic import Quadratic
 from jaxipm.files.report import Report, quote
 from jaxipm.problem.bounds import Bounds
 from jaxipm.problem.lp import LP
+from jaxipm.problem.qp import QP
 
 # Files spell infinity as 1e20, 1e30 or more.
 INFINITE = 1e20
@@ -48,9 +50,10 @@ class Model:
     upper: dict[str, Stated] = dataclasses.field(default_factory=dict)
     marked: set[str] = dataclasses.field(default_factory=set)  # The columns between integer markers.
     binary: set[str] = dataclasses.field(default_factory=set)
+    quadratic: Quadratic | None = None
 
 
-def to_lp(model: Model, report: Report) -> LP:
+def to_problem(model: Model, report: Report) -> LP | QP:
     """Apply the conventions of the format."""
     if not model.columns:
         raise report.error("the file has no columns: an LP needs at least one variable")
@@ -64,7 +67,8 @@ def to_lp(model: Model, report: Report) -> LP:
     constant = model.rhs.get(objective, Stated(0.0, 0))
     if math.isinf(constant.value):
         raise report.error("the objective's constant is infinite", constant.line)
-    goal = Objective(c, 0.0 - constant.value, bool(model.maximize))
+    P = model.quadratic.matrix(model.columns, report) if model.quadratic else None
+    goal = Objective(c, 0.0 - constant.value, bool(model.maximize), P)
     return assemble(model.name, tuple(model.columns), goal, entries, sides, _bounds(model, report), report)
 
 
@@ -72,7 +76,7 @@ def _objective(model: Model, report: Report) -> str:
     """The name of the objective row, or an empty name if there is none."""
     free = [name for name, row in model.rows.items() if row.kind == "N"]
     if not free and not model.objective:
-        report.warn("there is no N row, so the objective is zero")
+        report.warn(f"there is no N row, so the objective {'has no linear part' if model.quadratic else 'is zero'}")
         return ""
     objective, line = model.objective or (free[0], 0)
     if objective not in free:

@@ -1,32 +1,34 @@
 """`read_mps`: walk through a file's sections."""
 
 import contextlib
+import functools
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from jaxipm.files.mps.fields import header_words
-from jaxipm.files.mps.model import Model, to_lp
+from jaxipm.files.mps.model import Model, to_problem
 from jaxipm.files.mps.records import Records
 from jaxipm.files.report import Report, quote
 from jaxipm.files.text import read_lines, repair
 from jaxipm.problem.lp import LP
+from jaxipm.problem.qp import QP
 
-_DATA = {
+_QUADRATIC = ("QUADOBJ", "QMATRIX")
+_DATA: dict[str, Callable[[Records, str], None]] = {
     "ROWS": Records.row,
     "COLUMNS": Records.column,
     "RHS": Records.rhs,
     "RANGES": Records.range,
     "BOUNDS": Records.bound,
+    **{section: functools.partial(Records.quadratic, section=section) for section in _QUADRATIC},
 }
 # Sections of one value, which is on the header's line or on the next.
 _SETTINGS = ("OBJSENSE", "OBJSENS", "OBJNAME")
 _UNSUPPORTED = {
-    "QUADOBJ": "a quadratic objective",
-    "QMATRIX": "a quadratic objective",
-    "QUADS": "a quadratic objective",
-    "HESSIAN": "a quadratic objective",
-    "QSECTION": "quadratic terms",
+    "QUADS": "another name for QUADOBJ",
+    "HESSIAN": "another name for QUADOBJ",
+    "QSECTION": "the quadratic terms of a row",
     "QCMATRIX": "quadratic constraints",
     "CSECTION": "conic constraints",
     "SOS": "special ordered sets",
@@ -43,8 +45,10 @@ _MAXIMIZE = {"MAX": True, "MAXIMIZE": True, "MAXIMISE": True, "MIN": False, "MIN
 _CARD = re.compile(r"(.{71} )\w{8}")
 
 
-def read_mps(path: str | os.PathLike[str], *, relax: bool = False) -> LP:
+def read_mps(path: str | os.PathLike[str], *, relax: bool = False) -> LP | QP:
     """Read an LP from an MPS file in fixed or free format, plain or packed with gzip, bzip2, xz or zip.
+
+    A file with a quadratic objective, in a section QUADOBJ or QMATRIX, gives a `QP`.
 
     The data are float64 NumPy arrays, and `names` holds the file's names. The matrices are kept sparse, and made dense
     only if `A_ub` or `A_eq` is read. A G row is negated into `A_ub`. A ranged row is two rows of `A_ub`, the upper
@@ -66,9 +70,9 @@ def read_mps(path: str | os.PathLike[str], *, relax: bool = False) -> LP:
     report, model = Report.on(path), Model()
     with contextlib.closing(read_lines(report)) as lines:
         _read_sections(_without_comments(lines, report, model), model, report, relax)
-    lp = to_lp(model, report)
+    problem = to_problem(model, report)
     report.issue_warnings()
-    return lp
+    return problem
 
 
 def _without_comments(lines: Iterator[str], report: Report, model: Model) -> Iterator[str]:
@@ -94,9 +98,9 @@ def _read_sections(lines: Iterator[str], model: Model, report: Report, relax: bo
     records, section = Records(model, report, relax), ""
     for line in lines:
         header = _header(line, section)
-        if header in _UNSUPPORTED:  # Even after ENDATA, where some writers put the quadratic part.
-            raise report.error(f"section {header} ({_UNSUPPORTED[header]}) is not supported: jaxipm reads LPs only")
-        if section == "ENDATA":
+        if header in _UNSUPPORTED:
+            raise report.error(f"section {header} ({_UNSUPPORTED[header]}) is not supported")
+        if section == "ENDATA" and header not in _QUADRATIC:  # Some writers put the quadratic part after ENDATA.
             report.warn("text after ENDATA is dropped")
         elif section in _SETTINGS:
             _setting(section, line.strip(), model, report)

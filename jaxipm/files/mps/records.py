@@ -1,4 +1,4 @@
-"""The data lines of the sections ROWS, COLUMNS, RHS, RANGES and BOUNDS."""
+"""The data lines of the sections ROWS, COLUMNS, RHS, RANGES, BOUNDS, QUADOBJ and QMATRIX."""
 
 import contextlib
 import functools
@@ -10,6 +10,7 @@ from typing import TypeVar
 from jaxipm.files.matrices import require_size
 from jaxipm.files.mps import fields
 from jaxipm.files.mps.model import INFINITE, Model, Row, Stated
+from jaxipm.files.mps.quadratic import Quadratic
 from jaxipm.files.report import MPSError, Report, quote
 
 _T = TypeVar("_T")
@@ -106,6 +107,15 @@ class Records:
                 self._report.warn("this bound on column {} replaces an earlier one", column)
             stated[column] = Stated(new, self._report.line)
 
+    def quadratic(self, line: str, section: str) -> None:
+        model = self._model
+        model.quadratic = model.quadratic or Quadratic(section, {})
+        if model.quadratic.section != section:
+            raise self._report.error("the quadratic objective is given by both QUADOBJ and QMATRIX")
+        name, pairs = self._read(line, fields.PRODUCTS, model.columns, self._product_fields)
+        for other, value in pairs:
+            model.quadratic.add(name, other, value, self._report)
+
     def _read(self, line: str, layout: fields.Layout, known: Container[str], convert: Callable[[list[str]], _T]) -> _T:
         """Convert the first good reading of the line. If there is none, say what is wrong with the likeliest."""
         reason = None
@@ -143,6 +153,13 @@ class Records:
                 raise self._report.error(f"unknown row {quote(row)}: ROWS does not declare it")
             pairs.append((row, fields.number(text, self._report, infinite=infinite)))
         return reading[0], pairs
+
+    def _product_fields(self, reading: list[str]) -> tuple[str, list[tuple[str, float]]]:
+        for column in (reading[0], *reading[1::2]):
+            if column not in self._model.columns:
+                raise self._report.error(f"unknown column {quote(column)}: COLUMNS does not declare it")
+        values = [fields.number(text, self._report) for text in reading[2::2]]
+        return reading[0], list(zip(reading[1::2], values, strict=True))
 
     def _bound_fields(
         self, reading: list[str], likely: Callable[[str, str], bool] | None = None
