@@ -166,7 +166,10 @@ def test_bad_options():
 
 def test_integer_and_conic_problems_are_refused():
     x = cp.Variable(2)
-    conic = [cp.Problem(cp.Minimize(objective), [x >= 1]) for objective in (cp.norm(x), cp.sum_squares(x))]
+    conic = [cp.Problem(cp.Minimize(cp.norm(x)), [x >= 1]), cp.Problem(cp.Minimize(x[0]), [cp.sum_squares(x) <= 1])]
+    for problem in conic:
+        with pytest.raises(cp.SolverError, match="SOC"):
+            problem.solve(solver=jaxipm.cvxpy.JaxIPM())
     for problem in (model(integer=True), model(boolean=True), *conic):
         with pytest.raises(cp.SolverError, match="JAXIPM" if VERSION >= (1, 9) else "solver"):
             problem.solve(solver=jaxipm.cvxpy.JaxIPM())

@@ -1,11 +1,13 @@
 """What a `Layer` asks of its arguments."""
 
+import contextlib
 from collections.abc import Iterable, Sequence
 from typing import TypeVar
 
 import cvxpy as cp
+from cvxpy.utilities import scopes
 
-from jaxipm.cvxpy.model import Model, Output, uncopyable
+from jaxipm.cvxpy.model import Model, Output, Part, thresholds, uncopyable
 
 Item = TypeVar("Item")
 
@@ -62,6 +64,7 @@ def outputs(problem: cp.Problem, variables: Sequence[Output]) -> list[Output]:
 def check_parameters(problem: cp.Problem, parameters: Sequence[cp.Parameter], outputs: Sequence[Output]) -> None:
     """Each parameter of the problem and of the outputs must be listed exactly once, and no other."""
     needed = {leaf.id: leaf for part in [problem, *outputs] for leaf in part.parameters()}
+    needed |= {leaf.id: leaf for leaf in thresholds([problem.objective, *problem.constraints])}
     for position, leaf in enumerate(parameters):
         if not isinstance(leaf, cp.Parameter):
             raise TypeError(f"parameters[{position}] must be a cvxpy.Parameter, got {type(leaf).__name__}")
@@ -82,7 +85,7 @@ def check_rules(model: Model) -> None:
     if culprit := _culprit(model, dpp=False):
         raise ValueError(
             f"the problem is not linear, nor convex by CVXPY's rules (DCP), because of {culprit}. "
-            "If a parameter multiplies abs, max or a norm, declare its sign, as with nonneg=True"
+            "If a parameter multiplies abs, max, a norm or a square, declare its sign, as with nonneg=True"
         )
     if culprit := _culprit(model, dpp=True):
         raise ValueError(
@@ -105,22 +108,19 @@ def needed_signs(model: Model) -> list[int]:
     for parameter in model.parameters:
         sign = int(parameter.is_nonneg()) - int(parameter.is_nonpos())
         trial = unsigned | {id(parameter): cp.Parameter(parameter.shape)}
-        if sign and all(_holds_without(parameter, part.tree_copy(trial)) for part in parts):
+        if sign and id(parameter) not in unsigned and all(_follows(part.tree_copy(trial), dpp=True) for part in parts):
             sign, unsigned = 0, trial
         signs.append(sign)
     return signs
 
 
-def _holds_without(parameter: cp.Parameter, part: cp.Constraint | cp.Minimize | cp.Maximize) -> bool:
-    """Whether the part is still DPP, and the parameter is gone from it: some atoms hold one where no copy reaches."""
-    return part.is_dcp(dpp=True) and all(leaf.id != parameter.id for leaf in part.parameters())
-
-
 def _culprit(model: Model, dpp: bool) -> str:
     """The first part of the model that breaks CVXPY's rules, if any."""
-    parts = [
-        ("its objective", model.objective),
-        *((f"constraints[{position}]", constraint) for position, constraint in enumerate(model.constraints)),
-        *((f"the bounds of {name!r}", bound) for name, bound in model.bounds),
-    ]
-    return next((label for label, part in parts if not part.is_dcp(dpp=dpp)), "")
+    return next((label for label, part in model.parts if not _follows(part, dpp)), "")
+
+
+def _follows(part: Part, dpp: bool) -> bool:
+    """From CVXPY 1.9 on, the matrix of a `quad_form` in the objective may be a parameter."""
+    is_lenient = dpp and not isinstance(part, cp.Constraint) and hasattr(scopes, "quad_form_dpp_scope")
+    with scopes.quad_form_dpp_scope() if is_lenient else contextlib.nullcontext():
+        return part.is_dcp(dpp=dpp)

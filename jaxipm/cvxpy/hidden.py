@@ -1,7 +1,8 @@
 """Which of a layer's hidden variables may turn out idle, decided once from the pattern of its LP.
 
-A variable is hidden if no output holds it. Its weights are its coefficients that depend on parameters, in the objective
-or in an inequality. The rows here are the inequalities, the equalities, `-x <= -lower`, `x <= upper` and the objective.
+A variable is hidden if no output and no quadratic term holds it. Its weights are its coefficients that depend on
+parameters, in the objective or in an inequality. The rows here are the inequalities, the equalities, `-x <= -lower`,
+`x <= upper` and the objective.
 """
 
 from collections.abc import Sequence
@@ -47,7 +48,8 @@ def analyse(reduced: Reduced, sizes: Sequence[int]) -> Hidden | None:
         return Graph(rows, columns, is_equality[rows], rows == len(on) - 1, variables)
 
     shown = [outputs.columns(output) for output in reduced.variables]
-    excluded = np.concatenate([*shown, entries.columns[entries.varies & is_equality[entries.rows]]])
+    squared = np.zeros(0, int) if reduced.P is None else np.r_[reduced.P.rows, reduced.P.columns]
+    excluded = np.concatenate([*shown, squared, entries.columns[entries.varies & is_equality[entries.rows]]])
     present = on[entries.rows] & (entries.varies | (entries.constants != 0))
     positions = np.flatnonzero(present & ~np.isin(entries.columns, excluded))
     if not len(positions):

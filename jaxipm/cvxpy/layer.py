@@ -20,6 +20,7 @@ from jaxipm.cvxpy.reduction import Arrays, Reduced, Rows, reduce
 from jaxipm.problem.arrays import AnyArray, as_real, common_batch, common_dtype
 from jaxipm.problem.bounds import Bounds
 from jaxipm.problem.lp import LP
+from jaxipm.problem.qp import QP
 from jaxipm.problem.result import Result
 from jaxipm.problem.sparse import Sparse
 
@@ -31,12 +32,13 @@ class _Parameter(NamedTuple):
 
 
 class Layer:
-    """A CVXPY problem that reduces to an LP, as a function from its parameters' values to its solution.
+    """A CVXPY problem that reduces to an LP or a QP, as a function from its parameters' values to its solution.
 
     CVXPY runs once, here. Calls are pure JAX, and work under `jit`, `vmap` and both modes of differentiation.
 
     Args:
-        problem: It must follow CVXPY's rules for parameters (DPP), and be linear or piecewise linear.
+        problem: It must follow CVXPY's rules for parameters (DPP), and be linear or piecewise linear, but for
+            quadratic terms in its objective.
         parameters: All of the problem's parameters, in the order in which calls give their values.
         variables: What calls return: variables, affine expressions of variables and parameters, and constraints of
             the problem. A constraint, or its `dual_variables[0]`, gives its dual in CVXPY's shape and sign.
@@ -81,8 +83,8 @@ class Layer:
     def solve(self, *values: ArrayLike | Sequence[Any], **keywords: Any) -> tuple[tuple[Array, ...], Result]:
         """What a call returns, and the `Result` with each problem's status.
 
-        Its `fun` is the objective with the problem's own sense and constant. Its other arrays belong to the LP that
-        CVXPY made, and it can be the `start` of another call.
+        Its `fun` is the objective with the problem's own sense and constant. Its other arrays belong to the LP or
+        QP that CVXPY made, and it can be the `start` of another call.
         """
         if len(values) != len(self._parameters):
             raise TypeError(f"the layer takes {len(self._parameters)} values, one per parameter, but got {len(values)}")
@@ -97,7 +99,7 @@ class Layer:
         changes = idle and limit.changes(idle, flat, mu)
         if idle and changes:
             arrays = limit.restated(arrays, reduced, idle, changes)
-        result = solve(_lp(reduced, arrays, batch), **keywords)
+        result = solve(_problem(reduced, arrays, batch), **keywords)
         return self._outputs(result, flat, changes), result
 
     @functools.cached_property
@@ -124,9 +126,11 @@ class Layer:
         return tuple(arrays)
 
 
-def _lp(reduced: Reduced, arrays: Arrays, batch: tuple[int, ...]) -> LP:
+def _problem(reduced: Reduced, arrays: Arrays, batch: tuple[int, ...]) -> LP | QP:
+    n = arrays.c.shape[-1]
+
     def constraints(pattern: Rows, values: AnyArray, b: AnyArray) -> tuple[Sparse | None, AnyArray | None]:
-        shape = (b.shape[-1], arrays.c.shape[-1])
+        shape = (b.shape[-1], n)
         return (Sparse(values, pattern.rows, pattern.columns, shape), b) if shape[0] else (None, None)
 
     def bound(side: AnyArray, absent: float) -> AnyArray | None:
@@ -138,7 +142,10 @@ def _lp(reduced: Reduced, arrays: Arrays, batch: tuple[int, ...]) -> LP:
     bounds = Bounds(lower, bound(arrays.upper, np.inf))
     # A parameter that CVXPY finds to have no effect still gives its axes to the batch.
     offset = jnp.broadcast_to(arrays.offset, jnp.broadcast_shapes(arrays.offset.shape, batch))
-    return LP(arrays.c, A_ub, b_ub, A_eq, b_eq, bounds, offset, reduced.maximize)
+    if reduced.P is None or arrays.P is None:
+        return LP(arrays.c, A_ub, b_ub, A_eq, b_eq, bounds, offset, reduced.maximize)
+    P = Sparse(arrays.P, reduced.P.rows, reduced.P.columns, (n, n))
+    return QP(P, arrays.c, A_ub, b_ub, A_eq, b_eq, bounds, offset, reduced.maximize)
 
 
 def _flattened(value: object, parameter: _Parameter, dtype: np.dtype) -> AnyArray:

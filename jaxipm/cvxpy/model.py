@@ -4,7 +4,7 @@ Its leaves hold no values, on which some of CVXPY's reductions trip. Bounds that
 CVXPY takes a variable with such bounds for a function of their parameters, which no other parameter may multiply.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -12,8 +12,10 @@ from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.transforms import indicator
 
 Output = cp.Expression | cp.Constraint  # A constraint stands for its dual.
+Part = cp.Minimize | cp.Maximize | cp.Constraint
 
 _UNCOPYABLE = (indicator, SuppFuncAtom, cp.perspective)
+_HUBER: Any = type(cp.huber(0))  # `huber` is a class in some versions, and a function in others.
 
 
 class Model(NamedTuple):
@@ -28,6 +30,15 @@ class Model(NamedTuple):
     @property
     def all_constraints(self) -> list[cp.Constraint]:
         return [*self.constraints, *(bound for _, bound in self.bounds)]
+
+    @property
+    def parts(self) -> list[tuple[str, Part]]:
+        """The objective and the constraints, each with what a message calls it."""
+        return [
+            ("its objective", self.objective),
+            *((f"constraints[{position}]", constraint) for position, constraint in enumerate(self.constraints)),
+            *((f"the bounds of {name!r}", bound) for name, bound in self.bounds),
+        ]
 
 
 def copied(problem: cp.Problem, parameters: Sequence[cp.Parameter], outputs: Sequence[Output]) -> Model:
@@ -56,16 +67,21 @@ def copied(problem: cp.Problem, parameters: Sequence[cp.Parameter], outputs: Seq
     )
 
 
-def uncopyable(trees: Iterable[Any]) -> dict[int, Any]:
-    """What `tree_copy` must leave as it is: the atoms that CVXPY fails to copy, and the leaves in them."""
-    found: dict[int, Any] = {}
+def uncopyable(trees: Sequence[Any]) -> dict[int, Any]:
+    """What `tree_copy` must leave as it is: the atoms that CVXPY fails to copy, and the leaves that no copy reaches."""
+    atoms = [node for node in _nodes(trees) if isinstance(node, _UNCOPYABLE)]
+    leaves = [leaf for atom in atoms for leaf in [*atom.variables(), *atom.parameters()]]
+    return {id(each): each for each in [*atoms, *leaves, *thresholds(trees)]}
+
+
+def thresholds(trees: Sequence[Any]) -> list[cp.Parameter]:
+    """The parameters in the thresholds of `huber`, which are not among its arguments. CVXPY 1.5 overlooks them."""
+    return [leaf for node in _nodes(trees) if isinstance(node, _HUBER) for leaf in node.M.parameters()]
+
+
+def _nodes(trees: Sequence[Any]) -> Iterator[Any]:
     pending = list(trees)
     while pending:
         node = pending.pop()
-        if isinstance(node, list):
-            pending += node
-        elif isinstance(node, _UNCOPYABLE):
-            found |= {id(part): part for part in [node, *node.variables(), *node.parameters()]}
-        else:
-            pending += node.args
-    return found
+        yield node
+        pending += node if isinstance(node, list) else node.args

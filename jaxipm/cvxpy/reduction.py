@@ -1,30 +1,23 @@
-"""Let CVXPY reduce a parametrised problem once, and state the LP's data as affine functions of the parameters.
+"""Let CVXPY reduce a parametrised problem once, and state its data as affine functions of the parameters.
 
-CVXPY's form is `minimise q @ x + d` with rows `A @ x + b` that are zero or not negative. It stores `[A, b]` as a tensor
-whose third axis runs over its own vector of parameters, with a 1 at the end. Symmetric, diagonal and sparse leaves are
-stored packed, in ways that differ between its versions. So each parameter and each output is also handed in as a
-constraint `it == 0`, whose rows are taken out again: they say where CVXPY has put it.
+CVXPY's form is `minimise x @ P @ x / 2 + q @ x + d` with rows `A @ x + b` that are zero or not negative. It stores `[A,
+b]` as a tensor whose third axis runs over its own vector of parameters, with a 1 at the end. Symmetric, diagonal and
+sparse leaves are stored packed, in ways that differ between its versions. So each parameter and each output is also
+handed in as a constraint `it == 0`, whose rows are taken out again: they say where CVXPY has put it.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ParamConeProg
 from scipy.sparse import csr_array, diags_array, hstack, vstack
 
-from jaxipm.cvxpy import outputs
+from jaxipm.cvxpy import cones, outputs
 from jaxipm.cvxpy.affine import Affine, from_matrix
 from jaxipm.cvxpy.model import Model
-from jaxipm.cvxpy.solver import JaxIPM
 from jaxipm.cvxpy.tensor import Tensor, spread
 from jaxipm.problem.arrays import AnyArray
-
-_NOT_LINEAR = (
-    "the problem is not linear: it does not reduce to an LP. A Layer takes affine expressions and piecewise-linear "
-    "ones, such as abs, max, norm1 and norm_inf, but no squares, 2-norms or other cones of variables or parameters"
-)
 
 
 class Rows(NamedTuple):
@@ -34,6 +27,14 @@ class Rows(NamedTuple):
     rows: np.ndarray
     columns: np.ndarray
     b: Affine
+
+
+class Square(NamedTuple):
+    """The matrix of a quadratic objective: a value for each of `rows` and `columns`."""
+
+    values: Affine
+    rows: np.ndarray
+    columns: np.ndarray
 
 
 class Arrays(NamedTuple):
@@ -47,10 +48,11 @@ class Arrays(NamedTuple):
     b_eq: AnyArray
     lower: AnyArray
     upper: AnyArray
+    P: AnyArray | None = None
 
 
 class Reduced(NamedTuple):
-    """The LP as functions of the flattened parameters, and what a layer returns. Pickles hold its fields in order."""
+    """The data as functions of the flattened parameters, and what a layer returns. Pickles hold its fields in order."""
 
     c: Affine
     offset: Affine
@@ -60,6 +62,7 @@ class Reduced(NamedTuple):
     upper: Affine
     maximize: bool
     variables: tuple[outputs.Output, ...]
+    P: Square | None = None
 
     @property
     def sense(self) -> int:
@@ -71,7 +74,8 @@ class Reduced(NamedTuple):
         ub, eq = self.inequalities, self.equalities
         functions = (self.c, self.offset, ub.values, ub.b, eq.values, eq.b, self.lower, self.upper)
         arrays = Arrays(*(function(parameters, dtype) for function in functions))
-        return arrays._replace(offset=arrays.offset[..., 0])
+        P = None if self.P is None else self.P.values(parameters, dtype)
+        return arrays._replace(offset=arrays.offset[..., 0], P=P)
 
 
 class _Side(NamedTuple):
@@ -82,23 +86,11 @@ class _Side(NamedTuple):
     bound: Affine
 
 
-class _Reducer(JaxIPM):
-    """The end of a chain of reductions that stops before any parameter needs a value."""
-
-    # Else CVXPY also bounds the variables that it adds, from version 1.9 on, and that would change what is smoothed.
-    BOUNDED_VARIABLES = False
-    # CVXPY asks for a cone even for the 2-norm of a constant. Whether one is left is checked after the reduction.
-    SUPPORTED_CONSTRAINTS: list[Any] = [cp.Zero, cp.NonNeg, cp.SOC, cp.ExpCone, cp.PowCone3D]  # noqa: RUF012
-
-    def apply(self, problem: ParamConeProg) -> tuple[dict[str, ParamConeProg], dict[str, object]]:
-        return {cp.settings.PARAM_PROB: problem}, {}
-
-
 def reduce(model: Model) -> Reduced:
     """Reduce a DPP model."""
     expressions = [each for each in [*model.parameters, *model.outputs] if isinstance(each, cp.Expression)]
     marks = {id(each): cp.Zero(cp.vec(each, order="C")) for each in expressions}
-    program = _cone_program(cp.Problem(model.objective, [*model.all_constraints, *marks.values()]))
+    program = cones.program_of(model, list(marks.values()))
     n, sizes = program.x.size, [leaf.size for leaf in model.parameters]
     owners = np.repeat([each.id for each in program.constraints], [each.size for each in program.constraints])
 
@@ -137,18 +129,8 @@ def reduce(model: Model) -> Reduced:
         upper=upper.bound,
         maximize=maximize,
         variables=tuple(map(output, model.outputs)),
+        P=None if program.P is None else _square(sense * csr_array(program.P) @ pack, n, sizes),
     )
-
-
-def _cone_program(problem: cp.Problem) -> ParamConeProg:
-    try:
-        data, _, _ = problem.get_problem_data(_Reducer(), enforce_dpp=True)
-    except cp.SolverError as error:
-        raise ValueError(_NOT_LINEAR) from error
-    program = data[cp.settings.PARAM_PROB]
-    if not all(isinstance(each, cp.Zero | cp.NonNeg) for each in program.constraints):
-        raise ValueError(_NOT_LINEAR)
-    return program
 
 
 def _packing(unpackings: list[csr_array], width: int) -> csr_array:
@@ -157,6 +139,12 @@ def _packing(unpackings: list[csr_array], width: int) -> csr_array:
     unpack = vstack([*unpackings, one], format="csr")
     copies = np.bincount(unpack.indices, minlength=width)
     return csr_array(diags_array(1 / np.maximum(copies, 1)) @ unpack.T)
+
+
+def _square(flat: csr_array, n: int, sizes: list[int]) -> Square | None:
+    """None if the objective has no quadratic term after all."""
+    P = Tensor.of(flat, n)
+    return Square(from_matrix(P.weights, sizes), P.rows, P.columns) if len(P.rows) else None
 
 
 def _rows(tensor: Tensor, rows: np.ndarray, n: int, sizes: list[int]) -> Rows:

@@ -1,4 +1,4 @@
-"""jaxipm as a solver for CVXPY's linear programs (the extra `cvxpy`)."""
+"""jaxipm as a solver for CVXPY's linear and quadratic programs (the extra `cvxpy`)."""
 
 import time
 from collections.abc import Mapping
@@ -6,19 +6,20 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from cvxpy import settings
+from cvxpy import PSD, SOC, ExpCone, NonNeg, PowCone3D, SolverError, Zero, settings
 from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ParamConeProg
 from cvxpy.reductions.solution import Solution, failure_solution
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
 from scipy.sparse import csr_array
 
-from jaxipm.api.solve import linprog
+from jaxipm.api.solve import linprog, solve
 from jaxipm.backend.tracing import enable_x64
 from jaxipm.driver import options
 from jaxipm.methods.base import Method
 from jaxipm.problem.arrays import AnyArray
 from jaxipm.problem.bounds import Bounds
+from jaxipm.problem.qp import QP
 from jaxipm.problem.result import Result
 from jaxipm.problem.sparse import Sparse
 from jaxipm.problem.status import Status
@@ -52,6 +53,9 @@ class JaxIPM(ConicSolver):
 
     MIP_CAPABLE = False
     BOUNDED_VARIABLES = True
+    # CVXPY asks for a cone even for the 2-norm of a constant, and before 1.9 for a quadratic objective. `check_cones`
+    # refuses those that are left after its reductions.
+    SUPPORTED_CONSTRAINTS: list[Any] = [Zero, NonNeg, SOC, ExpCone, PowCone3D, PSD]  # noqa: RUF012
 
     def __init__(
         self, method: Method | str | None = None, *, tol: float | None = None, max_iter: int | None = None
@@ -63,6 +67,15 @@ class JaxIPM(ConicSolver):
     def name(self) -> str:
         """The name in CVXPY's messages and statistics."""
         return "JAXIPM"
+
+    def supports_quad_obj(self) -> bool:
+        """CVXPY then hands a quadratic objective over as it is, not as a cone."""
+        return True
+
+    def apply(self, problem: ParamConeProg) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The data of a program that has only equalities and inequalities."""
+        check_cones(problem)
+        return super().apply(problem)
 
     def import_solver(self) -> None:
         """Nothing is left to import."""
@@ -89,7 +102,12 @@ class JaxIPM(ConicSolver):
         begin = time.perf_counter()
         with enable_x64(True):
             constraints = (_sparse(A[m:]), b[m:], _sparse(A[:m]), b[:m])
-            result = jax.device_get(linprog(c, *constraints, bounds, self._method, **self._options | given))
+            keywords = self._options | given
+            if settings.P in data and data[settings.P].nnz:
+                result = solve(QP(_sparse(data[settings.P]), c, *constraints, bounds), self._method, **keywords)
+            else:
+                result = linprog(c, *constraints, bounds, self._method, **keywords)
+            result = jax.device_get(result)
         seconds = time.perf_counter() - begin
         if verbose:
             print(result)
@@ -118,6 +136,14 @@ class JaxIPM(ConicSolver):
         if status == settings.INFEASIBLE:
             failure.dual_vars = duals(result.certificate.eqlin, result.certificate.ineqlin)
         return failure
+
+
+def check_cones(program: ParamConeProg) -> None:
+    """Refuse a program that is no LP or QP."""
+    cones = {type(each).__name__ for each in program.constraints if not isinstance(each, Zero | NonNeg)}
+    if cones:
+        names = ", ".join(sorted(cones)).replace("SOC", "SOC (for a quadratic constraint or a 2-norm)")
+        raise SolverError(f"The solver JAXIPM takes LPs and QPs, but this problem needs the cone {names}.")
 
 
 def _bounds(program: ParamConeProg) -> Bounds:
