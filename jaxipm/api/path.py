@@ -178,7 +178,7 @@ def _follow(rows: int | None, inputs: _Inputs) -> Path:
     method, arrays = inputs.method, inputs.arrays
     A, b, c = (arrays[name] for name in "Abc")
     form = StandardForm(A, b, c)
-    smoothing: Array | None
+    mu: Array | None
     if isinstance(method, Infeasible):
         size = jnp.maximum(jnp.max(abs(b)), jnp.max(abs(c), initial=1))
         xi = jnp.asarray(XI_MARGIN * size if method.xi is None else method.xi, c.dtype)
