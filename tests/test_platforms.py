@@ -44,8 +44,8 @@ def test_cuda_lowering_has_full_precision_and_no_callbacks(dtype):
 
 
 def test_the_accelerator_is_traced_only_when_a_program_is_lowered_for_it(monkeypatch):
-    windows, window = [], strategies.Wide.window
-    monkeypatch.setattr(strategies.Wide, "window", lambda *a: windows.append(a) or window(*a))
+    windows, window = [], strategies.WholeWindow.window
+    monkeypatch.setattr(strategies.WholeWindow, "window", lambda *a: windows.append(a) or window(*a))
     problems, solve = workloads.make("dense3", 5), jax.jit(lambda problems: jaxipm.linprog(**problems).fun)
     assert "xla_cpu_small_call" in solve.lower(problems).as_text() or not fusion.ONE_KERNEL
     assert not windows
@@ -147,7 +147,7 @@ def test_other_strategies_give_the_same_answers(monkeypatch, other):
     expected = jax.jit(value_and_gradient)(problems, mu)
     if other == "accelerator":
         monkeypatch.setattr(strategies, "CPU", strategies.ACCELERATOR)
-        monkeypatch.setattr(strategies.Wide, "WINDOW", 64)
+        monkeypatch.setattr(strategies.WholeWindow, "WINDOW", 64)
     else:
         monkeypatch.setattr(fusion, "ONE_KERNEL", False)
     jax.clear_caches()

@@ -14,7 +14,7 @@ from scipy import optimize, sparse
 import jaxipm
 from benchmarks import applications, workloads
 from jaxipm import Sparse, Status
-from jaxipm.api import structure
+from jaxipm.api import patterns, structure
 from jaxipm.api.prepare import prepare
 from jaxipm.linalg.pattern import Pattern
 from jaxipm.linalg.sparse import ordering
@@ -134,7 +134,7 @@ def test_a_transformed_loop_spares_compiling_for_small_shared_matrices_only(name
 
 
 def test_a_much_wider_pattern_serves_no_large_batch(monkeypatch):
-    monkeypatch.setattr(structure, "MOST_SPARED", 1000)
+    monkeypatch.setattr(patterns, "MOST_SPARED", 1000)
     wide = scattered(0)
     narrow = Sparse(wide.values[:9], wide.rows[:9], wide.columns[:9], wide.shape)
     assert analysis_for(wide) is analysis_for(narrow)

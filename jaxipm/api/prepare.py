@@ -65,17 +65,16 @@ def prepare(
     if isinstance(lp, QP):
         _check_quadratic(method, options.flag(vertex, "vertex"))
     limit = options.iteration_limit(max_iter, method.default_max_iter(shape))
-    smoothing = options.number(smoothing, "smoothing", zero_allowed=True)
-    traced = is_traced(smoothing)
-    may_be_exact = traced or not np.all(np.asarray(smoothing) > 0)
-    if not isinstance(smoothing, jax.Array) and smoothing.ndim == 0 and smoothing == 0:
-        smoothing = None
+    weights = options.number(smoothing, "smoothing", zero_allowed=True)
+    traced = is_traced(weights)
+    may_be_exact = traced or not np.all(np.asarray(weights) > 0)
+    smooths = isinstance(weights, jax.Array) or weights.ndim > 0 or bool(weights)
     stages = method.stages()
-    if smoothing is not None and not method.centres:
+    if smooths and not method.centres:
         stages += (CAREFUL._replace(goals=(CENTRE,)),)
-    straight_through = options.flag(straight_through, "straight_through") and smoothing is not None
+    straight_through = options.flag(straight_through, "straight_through") and smooths
     if options.flag(vertex, "vertex"):
-        if smoothing is not None and not straight_through and (traced or np.any(np.asarray(smoothing))):
+        if not straight_through and (traced or np.any(np.asarray(weights))):
             raise ValueError(
                 "vertex=True with smoothing needs straight_through=True, since the smoothed point is no vertex; "
                 "the result then has the vertex's values and the smoothed point's derivatives"
@@ -83,7 +82,7 @@ def prepare(
         stages += (VERTEX_STAGE,)
     point = None if start is None else _warm_start(start, shape, lp.maximize)
     start_batch = () if point is None else point.x.shape[:-1]
-    batch = common_batch({"the problem": batch_shape(lp), "smoothing": np.shape(smoothing), "start": start_batch})
+    batch = common_batch({"the problem": batch_shape(lp), "smoothing": weights.shape, "start": start_batch})
     data = Data(lp.c, A_ub, b_ub, A_eq, b_eq, None if nonnegative else lp.bounds.lb, lp.bounds.ub)
     data, shape = structure.choose(data, matrices.get("P"), shape, math.prod(batch) if stages[0].tiled else 0)
     setup = Setup(shape, nonnegative, stages, limit if options.flag(history, "history") else None)
@@ -103,7 +102,7 @@ def prepare(
         method=jax.tree.map(lambda leaf: fit(leaf, np.ndim(leaf), _own_dtype(leaf, dtype)), method),
         tol=fit(options.tolerance(tol, dtype), 0),
         max_iter=fit(limit, 0, np.int32),
-        smoothing=None if smoothing is None else fit(smoothing, 0),
+        smoothing=fit(weights, 0) if smooths else None,
         start=jax.tree.map(lambda v: fit(v, 1), point),
     )
     return Call(setup, batch, lp.maximize, straight_through, may_be_exact), inputs

@@ -18,7 +18,7 @@ _AXIS = "jaxipm_problems"
 
 
 def on_accelerator() -> bool:
-    """Whether the code being traced is under `mapped_for_accelerator`, where every operation is a kernel for the host to launch."""
+    """Whether the code being traced is an accelerator's, where every operation is a kernel for the host to launch."""
     try:
         lax.axis_size(_AXIS)
     except NameError:

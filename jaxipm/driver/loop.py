@@ -41,7 +41,10 @@ def iterate(
         return (run.state.status == RUNNING) & (run.nit < max_iter)
 
     def advance(run: Run) -> Run:
-        active, new = running(run), hooks.step(run.state)
+        active = running(run)
+        new = hooks.step(
+            run.state._replace(status=jnp.where(active, RUNNING, int(Status.ITERATION_LIMIT)).astype(np.int32))
+        )
         accepted = active & jnp.isfinite(new.mu)
         passing = {name: getattr(new, name) for name in hooks.passing}
         state = select(accepted, new, run.state._replace(**passing))

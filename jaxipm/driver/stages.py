@@ -107,6 +107,8 @@ def _first(setup: Setup, screen: Stage | None, inputs: Inputs, hurried: Array | 
         empty = zero > 0 if inputs.data.ub is None else anywhere(crossed)
         cut = None
         if screen is not None:
+            if inputs.smoothing is not None and screen.max_iter is not None:  # The multipliers may have far to grow.
+                screen = screen._replace(max_iter=2 * screen.max_iter)
             hooks = _hooks(
                 screen,
                 inputs.method,
@@ -168,5 +170,8 @@ def _towards_vertex(setup: Setup, inputs: Inputs, status: Array) -> Array:
 
 
 def _finish(setup: Setup, inputs: Inputs, outcome: Outcome) -> Result:
-    result = present(inputs.data, setup.nonnegative, outcome.answer, outcome.exhausted > 0)
+    # The message advises a tolerance four times the conflict, which must be looser than the caller's own.
+    answer = outcome.answer
+    answer = answer._replace(conflict=jnp.where(4 * answer.conflict > inputs.tol, answer.conflict, 0))
+    result = present(inputs.data, setup.nonnegative, answer, outcome.exhausted > 0)
     return result._with(nit=outcome.nit, history=outcome.history)

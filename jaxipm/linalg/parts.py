@@ -1,5 +1,6 @@
 """Vectors in several parts. Joining them would cost a pass over memory, and taking them apart again another."""
 
+import functools
 import operator
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Self, TypeAlias
@@ -7,6 +8,8 @@ from typing import Any, Self, TypeAlias
 import jax
 import jax.numpy as jnp
 from jax import Array
+
+from jaxipm.backend import lanes
 
 Operand: TypeAlias = "Parts | Array | float"
 
@@ -33,12 +36,20 @@ class Parts:
         """As one vector."""
         return jnp.concatenate(self._parts)
 
-    def merged(self, combine: Callable[[Array, Array], Array]) -> "Parts":
-        """With the parts of each length combined entry by entry, so that a sum or a maximum takes fewer passes."""
+    def total(self) -> Array:
+        """The sum of each problem's entries."""
+        return lanes.add(map(lanes.total, self._merged(jnp.add)))
+
+    def largest(self) -> Array:
+        """The largest of each problem's entries, or 0."""
+        return functools.reduce(jnp.maximum, map(lanes.largest, self._merged(jnp.maximum)))
+
+    def _merged(self, combine: Callable[[Array, Array], Array]) -> Iterable[Array]:
+        """The parts of each length combined entry by entry, which saves passes."""
         by_shape: dict[tuple[int, ...], Array] = {}
         for part in self:
             by_shape[part.shape] = combine(by_shape[part.shape], part) if part.shape in by_shape else part
-        return Parts(by_shape.values())
+        return by_shape.values()
 
     def __add__(self, other: Operand) -> "Parts":
         return self.map(operator.add, other)

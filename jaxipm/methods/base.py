@@ -25,7 +25,7 @@ class Hooks(NamedTuple):
     step: Callable[[Any], Any]
     record: Callable[[Any], Any]
     finish: Callable[[Any], Any]
-    passing: tuple[str, ...] = ()  # Fields of the state that only `step` reads, so a stopped problem need not keep.
+    passing: tuple[str, ...] = ()  # Fields of the state that the driver takes even from a stopped problem's step.
 
 
 class Task(NamedTuple):

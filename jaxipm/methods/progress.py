@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm.backend.lanes import anywhere, computed_once, largest, total
+from jaxipm.backend.lanes import computed_once, largest, total
+from jaxipm.linalg.parts import Parts
 from jaxipm.methods import system
 from jaxipm.methods.base import History
 from jaxipm.problem import verify
@@ -23,16 +24,25 @@ def off_centre(p: Problem, s: Array, z: Array, mu: Array) -> Array:
     return largest(p.masked(abs(s * z / mu - 1)))
 
 
-def is_central(p: Problem, x: Array, s: Array, z: Array, mu: Array, tol: Array, spent: Array | float = 0.0) -> Array:
+def is_central(
+    p: Problem,
+    x: Array,
+    s: Parts,
+    z: Parts,
+    mu: Array,
+    tol: Array,
+    spent: Array | float = 0.0,
+    has_stalled: Array | bool = False,
+) -> Array:
     """Whether the products are within `tol` of mu, of which some is already `spent`.
 
     A slack that no feasible point has only ever shrinks, and keeps the steps from being full. Once there is a
-    negligible one, it is enough that each lies within the tolerance of its place.
+    negligible one, or the steps have stalled on it, it is enough that each lies within the tolerance of its place.
     """
-    allowed = NEGLIGIBLE_SHARE * verify.slacks_allowed(p, verify.residuals_allowed(p, tol).rows, x, tol)
-    has_negligible = computed_once(anywhere(p.on & (s <= allowed)))
-    room = tol * s + jnp.where(has_negligible, allowed, 0)
-    return largest(p.masked(abs(s - mu / z) / room)) + spent / tol <= 1
+    allowed = verify.slacks_allowed(p, verify.residuals_allowed(p, tol).rows, x, tol) * NEGLIGIBLE_SHARE
+    has_negligible = computed_once((p.on_parts.map(jnp.where, allowed - s, 0).largest() > 0) | has_stalled)
+    room = s * tol + allowed * has_negligible.astype(p.dtype)
+    return p.on_parts.map(jnp.where, abs(s - z.map(jnp.reciprocal) * mu) / room, 0).largest() + spent / tol <= 1
 
 
 def history_row(p: Problem, x: Array, y: Array, s: Array, z: Array, step: Array) -> History:

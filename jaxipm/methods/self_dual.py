@@ -39,6 +39,10 @@ class Iterate(NamedTuple):
     tau: Array
     kappa: Array
 
+    def along(self, d: "Iterate", length: Array) -> "Iterate":
+        """After a step of this length."""
+        return Iterate(*(value + length * change for value, change in zip(self, d, strict=True)))
+
 
 class Growth(NamedTuple):
     """The direction that doubles tau, and how much it raises the right side of the equation for kappa over the left."""

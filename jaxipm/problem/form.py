@@ -135,7 +135,7 @@ class Problem:
         self.precision = data.c.dtype
         if doubles:
             data, relief = cast((data, relief), np.dtype(np.float64))
-        c, self._given = data.c, (data, nonnegative)
+        c, self._data, self.nonnegative = data.c, data, nonnegative
         self.c, self.n, self.dtype, self.lanes = c, len(c), c.dtype, c.shape[1:]
         b = jnp.concatenate([b for b in (data.b_ub, data.b_eq) if b is not None] or [jnp.zeros_like(c[:1])])
         self.m, self.m_ub = len(b), 0 if data.b_ub is None else len(data.b_ub)
@@ -194,9 +194,13 @@ class Problem:
         """`parts` as one array."""
         return self.parts(rows, lower, upper).joined()
 
+    def split(self, v: Array) -> Parts:
+        """The reverse of `Parts.joined`."""
+        return Parts(jnp.split(v, np.cumsum([len(part) for part in self.on_parts])[:-1]))
+
     def unstack(self, v: Array) -> tuple[Array, Array, Array]:
         """`spread` for one array."""
-        return self.spread(Parts(jnp.split(v, np.cumsum([len(part) for part in self.on_parts])[:-1])))
+        return self.spread(self.split(v))
 
     def _spread(self, v: Array, columns: np.ndarray) -> Array:
         """A vector over the variables, from one over some of them."""
@@ -262,7 +266,7 @@ class Problem:
 
     def with_vectors(self, c: Array, b: Array) -> "Problem":
         """The problem with other costs and right-hand sides, which count as exact in this arithmetic."""
-        data, nonnegative = self._given
+        data, nonnegative = self._data, self.nonnegative
         b_ub = None if data.b_ub is None else jnp.where(self.row_on, b, jnp.inf)[: self.m_ub]
         return Problem(data._replace(c=c, b_ub=b_ub, b_eq=None if data.b_eq is None else b[self.m_ub :]), nonnegative)
 

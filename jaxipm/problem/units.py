@@ -37,9 +37,19 @@ def positive(v: Array) -> Array:
 
 
 def rough_units(p: Problem) -> Units:
-    """A guess that costs one product: from the mean distance to the rows, the bounds' reach, and the mean cost."""
-    shares = p.K.magnitudes().transposed_times(jnp.where(p.row_on, 1 / positive(p.row_norms), 0))
-    column = jnp.maximum(computed_once(total(shares) / (FAINT * p.n)) / jnp.where(shares > 0, shares, jnp.inf), 1)
+    """A cheap guess: from the mean distance to the rows, the bounds' reach, and the mean cost.
+
+    Bounded variables are taken to be of one size, unless their column is faint. A free one is as large as it must be to
+    matter beside them.
+    """
+    magnitudes, is_bounded, norms = p.K.magnitudes(), p.lower_on | p.upper_on, p.row_norms
+    if not p.nonnegative:
+        norms = magnitudes.times(is_bounded.astype(p.dtype))
+        norms = jnp.where(norms > 0, norms, p.row_norms)
+    shares = magnitudes.transposed_times(jnp.where(p.row_on, 1 / positive(norms), 0))
+    mean_share = computed_once(total(p.row_on.astype(p.dtype)) / p.n)
+    fitted = jnp.where(shares > 0, mean_share / shares, 1)
+    column = jnp.where(is_bounded, jnp.maximum(fitted / FAINT, 1), fitted)
     row = positive(p.row_norms) / p.n**0.5
     distance = total(jnp.where(p.row_on, abs(p.b - p.origin_activity), 0) / row) / p.m
     size = computed_once(positive(jnp.maximum(distance, p.reach(distance, column) / 2)))

@@ -6,13 +6,15 @@ large units. `certificates` has the checks behind the other statuses.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxipm.backend.lanes import largest, total
+from jaxipm.backend.lanes import largest, select, total
 from jaxipm.linalg.constants import epsilon
+from jaxipm.linalg.parts import Parts
 from jaxipm.problem.form import Point, Problem
 from jaxipm.problem.status import RUNNING, Status
 from jaxipm.problem.units import Units
@@ -44,6 +46,13 @@ class Allowed(NamedTuple):
 
     rows: Array
     columns: Array
+
+
+class Centre(NamedTuple):
+    """The central point. A slack's place there is the smoothing over its multiplier, or zero if it is `forced`."""
+
+    smoothing: Array
+    forced: Parts | None = None
 
 
 class _Residuals(NamedTuple):
@@ -110,7 +119,12 @@ def residuals_allowed(p: Problem, tol: Array) -> Allowed:
 
 
 def assess(
-    problem: Problem, point: Point, tol: Array, smoothing: Array | None = None, units: Units | None = None
+    problem: Problem,
+    point: Point,
+    tol: Array,
+    smoothing: Array | None = None,
+    units: Units | None = None,
+    forced: Parts | None = None,
 ) -> Answer:
     """Check a point: OPTIMAL if both residuals and the gap are within `tol`, else RUNNING.
 
@@ -118,7 +132,7 @@ def assess(
     be the central one instead of having no gap. With `units`, a sum whose terms all vanish at the solution may keep the
     rounding of the problem's smallest data, which matters when all of its data is large.
     """
-    p = problem
+    p, point = problem, _as_returned(problem, point, tol)
     x = jnp.clip(point.x, p.lb, p.ub)
     point, reduced = _with_signs(p, point._replace(x=x))
     activity, objective, cost_terms = p.K.times(x), p.objective(x), _cost_terms(p, x)
@@ -130,13 +144,24 @@ def assess(
         r = _residuals(p, point, activity - p.relief, reduced)
     gap_error = _gap(p, point, r) / (gap_allowed(p, objective, tol) + noise + _least_noise(p, tol, units))
     if smoothing is not None:
-        gap_error = jnp.where(smoothing > 0, _centring_error(p, point, r, room, tol, smoothing), gap_error)
+        gap_error = jnp.where(
+            smoothing > 0, _centring_error(p, point, r, room, tol, Centre(smoothing, forced)), gap_error
+        )
 
     error = jnp.maximum(jnp.maximum(residual_error, gap_error), _drift(p, objective, noise, tol, units))
     error = jnp.where(jnp.isfinite(objective) & (error >= 0), error, jnp.inf)
     status = jnp.where(error <= 1, code(Status.OPTIMAL, p), RUNNING)
     measured = blank(p)._replace(point=point, activity=activity, objective=objective)
     return measured._replace(error=error, is_feasible=residual_error <= 1, status=status)
+
+
+def _as_returned(p: Problem, point: Point, tol: Array) -> Point:
+    """The checks allow for the rounding of a float32 answer. If `tol` is beyond its reach, they must see it."""
+    if p.precision == p.dtype:
+        return point
+    kind = jnp.finfo(p.precision)
+    rounded = jax.tree.map(lambda v: lax.reduce_precision(v, kind.nexp, kind.nmant), point)
+    return select(tol < 8 * epsilon(p.precision), rounded, point)
 
 
 def _with_signs(p: Problem, point: Point) -> tuple[Point, Array]:
@@ -228,17 +253,19 @@ def hides_gap(p: Problem, point: Point, tol: Array) -> Array:
     return epsilon(np.float64) * terms > gap_allowed(p, total(_cost_terms(p, point.x) * abs(point.x)), usual_tol)
 
 
-def slacks_allowed(p: Problem, rows: Array, x: Array, tol: Array) -> Array:
+def slacks_allowed(p: Problem, rows: Array, x: Array, tol: Array) -> Parts:
     """How far each slack may be from where it belongs, if the rows' may be this far. A smaller slack counts as none."""
     bounds = tol * _floor(p.rhs_size) + rounding_share(p.precision, tol) * abs(x)
-    return p.stack(rows, bounds, bounds)
+    return p.parts(rows, bounds, bounds)
 
 
-def _centring_error(p: Problem, point: Point, r: _Residuals, room: Allowed, tol: Array, smoothing: Array) -> Array:
-    """Each slack must be smoothing over its multiplier. One that no feasible point has passes once both are negligible."""
-    allowed = slacks_allowed(p, room.rows, point.x, tol) + tol * r.slack
-    off_centre = largest(p.masked(abs(r.slack - smoothing / p.multipliers(point)) / allowed))
-    # Where the optimal set is unbounded, iterates fake multipliers out of their residuals. Each is worth smoothing
-    # here.
-    faked = abs(total(r.dual * point.x)) / (smoothing / 4)
+def _centring_error(p: Problem, point: Point, r: _Residuals, room: Allowed, tol: Array, centre: Centre) -> Array:
+    """Each slack must be at its place. One that no feasible point has passes once both are negligible."""
+    allowed = slacks_allowed(p, room.rows, point.x, tol).joined() + tol * r.slack
+    place = centre.smoothing / p.multipliers(point)
+    if centre.forced is not None:
+        place = jnp.where(centre.forced.joined(), 0, place)
+    off_centre = largest(p.masked(abs(r.slack - place) / allowed))
+    # Where the optimal set is unbounded, iterates fake multipliers out of their residuals. Each is worth mu here.
+    faked = abs(total(r.dual * point.x)) / (centre.smoothing / 4)
     return jnp.maximum(off_centre, faked)

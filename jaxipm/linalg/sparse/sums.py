@@ -62,7 +62,8 @@ def _limits(lengths: np.ndarray) -> list[int]:
         if terms(limits) - terms(finer) <= price:
             break
         limits = finer
-    return limits
+    # Several buckets must be joined and put in order, which takes two more passes over the sums.
+    return limits if terms(limits) + 2 * len(lengths) < terms(limits[-1:]) else limits[-1:]
 
 
 @compiled_apart(0)

@@ -1,34 +1,34 @@
 """The default method's second stage, for the problems that the first leaves undecided.
 
 It runs the predictor-corrector on the form of `methods.self_dual`, and so can prove a problem infeasible or unbounded.
-Every iterate is verified, and the best is kept. To find a central point, tau is held at 1,
-which leaves the plain infeasible method.
+Every iterate is verified, and the best is kept. To find a central point, tau is held at 1, which leaves the plain
+infeasible method.
 
-Its factor has twice the digits of the problem: for float32 it computes in float64, and for float64 it takes the
-accurate factor and refines. A float32 answer is verified in float64, and then rounded.
+It computes in float64. A float64 problem also gets the accurate factor and refinement, so that the factor always has
+twice the problem's digits.
 
 `test_netlib`, the rest of `tests/test_statuses.py` and `tests/test_awkward.py` show a change in the constants here.
 """
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxipm.backend.lanes import computed_once, largest, select, total
 from jaxipm.linalg.constants import epsilon
 from jaxipm.methods import self_dual
 from jaxipm.methods.base import History, Hooks, Method, Task
-from jaxipm.methods.default import careful_step
+from jaxipm.methods.default import careful_step, regularisation, starts
+from jaxipm.methods.default.regularisation import Regularisation
 from jaxipm.methods.progress import central_target, history_row, is_central
 from jaxipm.methods.self_dual import Iterate
 from jaxipm.problem import certificates, verify
-from jaxipm.problem.form import INFINITY, Point, Problem
+from jaxipm.problem.form import INFINITY, Problem
 from jaxipm.problem.messages import SLIGHT
 from jaxipm.problem.status import RUNNING, Status
-from jaxipm.problem.units import Units, natural_units, without_noise
+from jaxipm.problem.units import Units, natural_units, positive, without_noise
 
 # The hardest Netlib problems of this solver's size take under 100 steps.
 MAX_ITER = 120
@@ -40,36 +40,28 @@ DEPTH = 2.25
 NOISE = 100
 # The size of a conflict is known once a step raises it by less than this factor.
 SETTLED = 1.5
-# An attempt resumes from an earlier point if its residuals and gap are below this share of a cold start's. It mixes in
-# that much of the cold start, and at least the second share (Skajaa, Andersen and Ye, "Warmstarting the homogeneous and
-# self-dual interior point method for linear and conic quadratic problems").
-NEAR, LEAST_COLD = 0.03, 1e-4
+# An attempt resumes from an earlier point if its residuals and gap are below this share of a cold start's.
+NEAR = 0.03
 
 
 class Attempt(NamedTuple):
-    """The settings of one attempt. They differ so that what defeats one does not defeat the next."""
+    """Where an attempt starts. What is unbounded at the solution keeps the size that it has there."""
 
-    share: float  # The regularisation as a share of mu, so that it stays below the barrier's own terms.
-    floor: float  # Its least value as a share of the first mu, which keeps degenerate problems well conditioned.
-    holds_tau: bool = False  # The plain infeasible method reaches far solutions more accurately.
     resumes: bool = False
-    starts_far: bool = False  # At the size of the best point so far. From a smaller start, multipliers grow as x does.
+    large_x: bool = False  # At the size of the best point so far. From a smaller start, multipliers grow as x does.
+    large_y: bool = False  # So large that the objective hardly counts at first.
+    holds_tau: bool = False  # The plain infeasible method reaches far solutions more accurately.
 
 
-SETTINGS = (
-    Attempt(share=1e-4, floor=1e-20, resumes=True),
-    Attempt(share=1e-6, floor=1e-20, holds_tau=True),
-    Attempt(share=1e-4, floor=1e-20),
-    Attempt(share=1e-4, floor=1e-28, holds_tau=True, starts_far=True),
-    Attempt(share=1e-1, floor=1e-16),
-    Attempt(share=1e-10, floor=1e-10),
-    Attempt(share=1e-1, floor=1e-12, holds_tau=True),
-    Attempt(share=1e-1, floor=1e-12, starts_far=True),
-    Attempt(share=1e-4, floor=1e-7),  # A high floor stops x drifting along a ray that costs nothing.
-    Attempt(share=1e-8, floor=1e-16),
-    Attempt(share=1e-8, floor=1e-28, starts_far=True),
+LADDER = (
+    Attempt(resumes=True),
+    Attempt(large_y=True),
+    Attempt(large_x=True, holds_tau=True),
+    Attempt(large_x=True),
+    Attempt(holds_tau=True),
+    Attempt(),
 )
-ATTEMPTS = len(SETTINGS)
+ATTEMPTS = len(LADDER)
 
 
 class State(NamedTuple):
@@ -77,19 +69,101 @@ class State(NamedTuple):
     best: verify.Answer
     mu: Array
     step: Array
+    regularisation: Regularisation
     milestone: Array  # mu times the best error, when that last halved.
     idle: Array  # The steps since then.
     held: Array  # Whether tau is.
     status: Array
 
 
-def _as_returned(p: Problem, point: Point, tol: Array) -> Point:
-    """The checks allow for the rounding of a float32 answer. If `tol` is beyond its reach, they must see it."""
-    if p.precision == p.dtype:
-        return point
-    kind = jnp.finfo(p.precision)
-    rounded = jax.tree.map(lambda v: lax.reduce_precision(v, kind.nexp, kind.nmant), point)
-    return select(tol < 8 * epsilon(p.precision), rounded, point)
+def hooks(_: Method, task: Task) -> Hooks:
+    """One attempt of the careful stage."""
+    run = _Run(task)
+    return Hooks(run.first_state(), run.step, run.record, lambda state: state.best)
+
+
+class _Run:
+    """What stays the same from step to step. The steps see `p`, whose x is measured from the caller's origin."""
+
+    def __init__(self, task: Task) -> None:
+        self.task, self.caller, self.tol, self.smoothing = task, task.problem, task.tol, task.smoothing
+        self.p, self.units, self.eps = self.caller.from_origin(), natural_units(self.caller), epsilon(self.caller.dtype)
+        self.attempt = Attempt(*jnp.asarray(np.array(LADDER).T).at[:, task.attempt].get(mode="clip"))
+        self.scale = self.units
+        if task.best is not None:
+            self.scale = _enlarged(self.units, task.best.x - self.caller.origin, self.attempt.large_x)
+        objective = jnp.where(self.attempt.large_y, self.eps**-0.5, 1) * self.scale.objective
+        self.first_mu = computed_once(central_target(objective, self.smoothing))
+
+    def first_state(self) -> State:
+        p, best, mu = self.p, self.task.best, self.first_mu
+        held = jnp.broadcast_to(self.attempt.holds_tau, p.lanes) | (self.smoothing is not None and self.smoothing > 0)
+        s = self_dual.first_slacks(p, self.scale)
+        at = Iterate(jnp.zeros_like(p.c), jnp.zeros_like(p.b[p.m_ub :]), s, p.masked(mu / s), p.full(1), mu)
+        if best is not None:
+            (x, y, warm_s, warm_z), distance = starts.warm(self.task, self.units, best)
+            s, z = warm_s.joined(), warm_z.joined()
+            resumed = Iterate(x - self.caller.origin, y, s, z, at.tau, total(s * z) / positive(p.count))
+            is_near = (distance < NEAR) & (resumed.kappa > 0) & ~verify.hides_gap(self.caller, best, self.tol)
+            at = select(self.attempt.resumes & is_near & ~held, resumed, at)
+        return State(
+            at=at,
+            best=verify.blank(self.caller),
+            mu=at.kappa,
+            step=p.full(0),
+            regularisation=regularisation.initial(p),
+            milestone=p.full(jnp.inf),
+            idle=verify.code(0, p),
+            held=held,
+            status=verify.code(RUNNING, p),
+        )
+
+    def step(self, state: State) -> State:
+        p, last = self.p, state.regularisation
+        shifts = self_dual.shifts(p, self.scale, state.at, last.weight(state.mu), self.first_mu)
+        move = careful_step.move(p, state.at, state.mu, shifts, state.held, self.smoothing)
+        at = state.at.along(move.direction, move.step)
+        mu = (total(at.s * at.z) + at.tau * at.kappa) / (p.count + 1)
+
+        answer = self._examine(at, move)
+        is_closer = (state.best.status == RUNNING) & (answer.error < state.best.error)
+        best = select((answer.status != RUNNING) | is_closer, answer, state.best)
+        best = certificates.with_conflict_of(best, state.best, answer)
+        merit = mu * jnp.minimum(best.error, 1 / self.eps)
+        progress = merit < state.milestone / 2
+        milestone, idle = jnp.where(progress, merit, state.milestone), jnp.where(progress, 0, state.idle + 1)
+        stuck = (idle >= PATIENCE) | (mu < epsilon(p.precision) ** DEPTH * self.first_mu)
+        status = jnp.where(_may_understate(answer, state.best, p), RUNNING, best.status)
+        if self.smoothing is not None:  # A central point that passes may still gain digits, which derivatives need.
+            x = at.x + self.caller.origin
+            is_settled = (self.smoothing == 0) | is_central(
+                self.caller, x, p.split(at.s), p.split(at.z), self.smoothing, self.tol
+            )
+            status = jnp.where(is_settled | (answer.status == RUNNING), status, RUNNING)
+        status = jnp.where(stuck, Status.NUMERICAL_ERROR.value, status)
+        # A conflict within `tol` makes tau vanish and the gap stall, at a point which shows that no proof can come.
+        is_stalled = answer.is_feasible & (answer.error > state.best.error / 2) & (at.tau < state.at.tau / 2)
+
+        way_left = abs(mu - (0 if self.smoothing is None else self.smoothing)) / self.first_mu
+        adapted, is_spoilt = regularisation.after_step(last, p, self.units, at, mu / state.mu, way_left)
+        taken = State(at, best, mu, move.step, adapted, milestone, idle, state.held | is_stalled, status)
+        again = state._replace(best=best, step=p.full(0), regularisation=last.raised(state.mu))
+        return select(
+            is_spoilt & (status == RUNNING) & last.can_rise(state.mu, self.first_mu, state.at.tau), again, taken
+        )
+
+    def record(self, state: State) -> History:
+        x, y, s, z, _, _ = (v / state.at.tau for v in state.at)
+        return history_row(self.caller, x + self.caller.origin, y, s, z, state.step)
+
+    def _examine(self, at: Iterate, move: careful_step.Move) -> verify.Answer:
+        caller, units, tol, smoothing = self.caller, self.units, self.tol, self.smoothing
+        point = self.p.point(at.x / at.tau + caller.origin, at.y / at.tau, at.z / at.tau)
+        answer = verify.assess(caller, point, tol, smoothing, units)
+        ray = without_noise(move.ray, units.column, NOISE * self.eps)
+        return certificates.with_certificates(
+            caller, answer, ray, without_noise(move.y, 1 / units.row, NOISE * self.eps), tol
+        )
 
 
 def _may_understate(new: verify.Answer, old: verify.Answer, p: Problem) -> Array:
@@ -98,73 +172,8 @@ def _may_understate(new: verify.Answer, old: verify.Answer, p: Problem) -> Array
     return is_slight & (new.conflict > SETTLED * old.conflict)
 
 
-def hooks(_: Method, task: Task) -> Hooks:
-    """One attempt of the careful stage."""
-    caller = task.problem
-    p, units, eps = caller.from_origin(), natural_units(caller), epsilon(caller.dtype)
-    tol, smoothing, earlier = task.tol, task.smoothing, task.best
-    setting = Attempt(*jnp.asarray(np.array(SETTINGS).T).at[:, task.attempt].get(mode="clip"))
-    held = jnp.broadcast_to(setting.holds_tau > 0, p.lanes) | (False if smoothing is None else smoothing > 0)
-    scale = units if earlier is None else _enlarged(units, earlier.x - caller.origin, setting.starts_far > 0)
-    mu0 = central_target(scale.objective, smoothing)
-
-    def examine(at: Iterate, move: careful_step.Move) -> verify.Answer:
-        point = p.point(at.x / at.tau + caller.origin, at.y / at.tau, at.z / at.tau)
-        answer = verify.assess(caller, _as_returned(caller, point, tol), tol, smoothing, units)
-        if smoothing is not None:
-            is_settled = (smoothing == 0) | is_central(caller, point.x, at.s, at.z, smoothing, tol)
-            answer = answer._replace(status=jnp.where(is_settled, answer.status, RUNNING))
-        ray, y = without_noise(move.ray, units.column, NOISE * eps), without_noise(move.y, 1 / units.row, NOISE * eps)
-        return certificates.with_certificates(caller, answer, ray, y, tol)
-
-    def step(state: State) -> State:
-        shifts = self_dual.shifts(p, scale, state.at, jnp.maximum(setting.share * state.mu, setting.floor * mu0), mu0)
-        move = careful_step.move(p, state.at, state.mu, shifts, state.held, smoothing, caller.precision != caller.dtype)
-        at = Iterate(*(value + move.step * change for value, change in zip(state.at, move.direction, strict=True)))
-        mu = (total(at.s * at.z) + at.tau * at.kappa) / (p.count + 1)
-
-        answer = examine(at, move)
-        is_closer = (state.best.status == RUNNING) & (answer.error < state.best.error)
-        best = select((answer.status != RUNNING) | is_closer, answer, state.best)
-        best = certificates.with_conflict_of(best, state.best, answer)
-        merit = mu * jnp.minimum(best.error, 1 / eps)
-        progress = merit < state.milestone / 2
-        milestone, idle = jnp.where(progress, merit, state.milestone), jnp.where(progress, 0, state.idle + 1)
-        stuck = (idle >= PATIENCE) | (mu < epsilon(caller.precision) ** DEPTH * mu0)
-        status = jnp.where(_may_understate(answer, state.best, caller), RUNNING, best.status)
-        status = jnp.where(stuck, Status.NUMERICAL_ERROR.value, status)
-        # A conflict within `tol` makes tau vanish and the gap stall, at a point which shows that no proof can come.
-        is_stalled = answer.is_feasible & (answer.error > state.best.error / 2) & (at.tau < state.at.tau / 2)
-        return State(at, best, mu, move.step, milestone, idle, state.held | is_stalled, status)
-
-    def record(state: State) -> History:
-        x, y, s, z, _, _ = (v / state.at.tau for v in state.at)
-        return history_row(caller, x + caller.origin, y, s, z, state.step)
-
-    s = self_dual.first_slacks(p, scale)
-    first = Iterate(jnp.zeros_like(p.c), jnp.zeros_like(p.b[p.m_ub :]), s, p.masked(mu0 / s), p.full(1), mu0)
-    if earlier is not None:
-        resumes = (setting.resumes > 0) & ~held & ~verify.hides_gap(caller, earlier, tol)
-        first = _resumed(p, units, first, earlier._replace(x=earlier.x - caller.origin), resumes)
-    running = verify.code(RUNNING, p)
-    start = State(first, verify.blank(caller), first.kappa, p.full(0), p.full(jnp.inf), 0 * running, held, running)
-    return Hooks(start, step, record, lambda state: state.best)
-
-
 def _enlarged(units: Units, x: Array, wanted: Array | bool) -> Units:
     """Units in which no entry of x is above 1, with the same units for the multipliers."""
     size = largest(abs(x) / units.column)
     size = computed_once(jnp.where(wanted & (size > 1) & (size < INFINITY), size, 1))
     return units._replace(column=size * units.column, row=size * units.row, objective=size * units.objective)
-
-
-def _resumed(p: Problem, units: Units, cold: Iterate, best: Point, wanted: Array) -> Iterate:
-    """A point between `best` and the cold start if `best` is nearly optimal, and else the cold start."""
-    warm = cold._replace(x=best.x, y=best.y[p.m_ub :], s=jnp.zeros_like(cold.s), z=p.multipliers(best))
-    r = self_dual.residuals(p, warm)
-    s, count = jnp.maximum(r.s, 0), jnp.maximum(p.count, 1)
-    primal = largest(p.join(-r.s[: p.m_ub], abs(r.y)) / units.row)
-    dual = (largest(abs(r.x) * units.column) + total(s * warm.z) / count) / units.objective
-    share = computed_once(jnp.maximum(primal + dual, LEAST_COLD))
-    mixed = warm._replace(s=s + share * cold.s, z=warm.z + share * cold.z)
-    return select(wanted & (share < NEAR), mixed._replace(kappa=total(mixed.s * mixed.z) / count), cold)

@@ -48,14 +48,9 @@ def _lasting(at: Iterate, d: Iterate) -> Iterate:
     return Iterate(x, y, s, z, jnp.zeros_like(at.tau), at.kappa)
 
 
-def move(
-    p: Problem, at: Iterate, mu: Array, shifts: system.Shifts, held: Array, smoothing: Array | None, quick: bool
-) -> Move:
-    """The step from `at`. Where `held`, tau does not change; where `smoothing` is positive, s z aims no lower.
-
-    `quick` takes Cholesky's factor unrefined, which is enough when the arithmetic has twice the problem's digits.
-    """
-    solve = system.factor(p, at.s, at.z, shifts, 0 if quick else self_dual.REFINEMENTS)
+def move(p: Problem, at: Iterate, mu: Array, shifts: system.Shifts, held: Array, smoothing: Array | None) -> Move:
+    """The step from `at`. Where `held`, tau does not change. The products s z aim no lower than the smoothing."""
+    solve = system.factor(p, at.s, at.z, shifts, self_dual.REFINEMENTS if p.precision == p.dtype else 0)
     per_z = p.masked(1 / at.z)
     reach = jnp.where(held, HELD_REACH, p.full(REACH))
 

@@ -16,16 +16,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm.backend.lanes import computed_once, loop, select
-from jaxipm.linalg.constants import epsilon
 from jaxipm.methods.base import Task
-from jaxipm.methods.default.direction import Direction, Iterate, Newton, iterate, largest_of, total_of
+from jaxipm.methods.default.direction import Iterate, Newton
 from jaxipm.methods.progress import central_target
 from jaxipm.problem.form import Problem
 from jaxipm.problem.units import positive
 
-# If an early predictor is cut shorter than this, the iterate is too small for the solution. Then, as in Mehrotra's
-# start, the whole step is taken, and the slacks and multipliers are lifted by this multiple of what they need.
-JAMMED, LIFT = 0.15, 1.4
+# No step leaves less than this share of the way to the boundary, which is far above the rounding of a slack.
+KEEP_LEAST = {64: 1e-6, 32: 1e-4}
 
 
 class Correctors(NamedTuple):
@@ -58,19 +56,8 @@ class Lengths(NamedTuple):
 class Trial(NamedTuple):
     """A direction, and the step along it."""
 
-    d: Direction
+    d: Iterate
     step: Lengths
-    lift: Lengths  # What s, y and z are multiplied by before the step.
-
-    @property
-    def is_lifted(self) -> Array:
-        return self.lift.primal > 1
-
-    def taken_from(self, p: Problem, at: Iterate) -> Iterate:
-        """The next iterate."""
-        d, step, lift = self
-        x, y = at.x + step.primal * d.dx, lift.dual * at.y + step.dual * d.dy
-        return iterate(p, x, y, at.s * (d.rho * step.primal + lift.primal), at.z * lift.dual + d.dz * step.dual)
 
 
 def _rule_for(task: Task) -> Correctors:
@@ -84,45 +71,42 @@ def _blocks(p: Problem, primal: Array, dual: Array) -> Lengths:
     return Lengths(primal, dual) if p.P is None else Lengths(*[jnp.maximum(primal, dual)] * 2)
 
 
-def step(task: Task, newton: Newton, mu: Array, lowest: Array, is_early: Array) -> Trial:
-    """The step from an iterate whose mean product is mu. It aims no lower than `lowest`."""
-    p, at, smoothing, rule = task.problem, newton.at, task.smoothing, _rule_for(task)
-    tiny = float(jnp.finfo(p.dtype).tiny)
-    keep_least: Array | float = epsilon(p.dtype) ** 0.5 * (64 if p.dtype == jnp.float64 else 0.3)
+def step(task: Task, newton: Newton, mu: Array, lowest: Array) -> tuple[Trial, Lengths]:
+    """The step from an iterate whose mean product is mu, and the predictor's lengths. No aim is below `lowest`."""
+    p, at, per_s, smoothing, rule = task.problem, newton.at, newton.per_s, task.smoothing, _rule_for(task)
+    keep_least: Array | float = KEEP_LEAST[jnp.finfo(p.dtype).bits]
 
-    def dual_block(d: Direction) -> Array:
-        return largest_of(-d.dz / at.z.map(jnp.maximum, tiny))
+    def blocks_of(d: Iterate) -> Lengths:
+        z = at.z.map(jnp.maximum, float(jnp.finfo(p.dtype).tiny))
+        return _blocks(p, (-d.s * per_s).largest(), (-d.z / z).largest())
 
     # The predictor aims at the smoothing if there is one, so that it vanishes at the central point.
     if smoothing is None:
         d = newton.direction(None)
-        blocks = _blocks(p, largest_of(-d.rho), largest_of(d.rho + 1))
+        blocks = _blocks(p, (-d.s * per_s).largest(), (d.s * per_s + 1).largest())
     else:
-        d = newton.direction(newton.per_s * smoothing)
-        blocks = _blocks(p, largest_of(-d.rho), dual_block(d))
-        keep_least = jnp.maximum(smoothing / positive(mu), keep_least)
-    reached = Lengths(*(computed_once(1 / jnp.maximum(block, 1)) for block in blocks))
-    products = at.s * (d.rho * reached.primal + 1) * (at.z + d.dz * reached.dual)
-    sigma = rule.sigma * jnp.clip(total_of(products) / positive(p.count * mu), 0, 1) ** rule.power
-    lifts = computed_once(is_early & (jnp.minimum(*reached) < JAMMED))
-    target = computed_once(jnp.where(lifts, 0, central_target(jnp.maximum(sigma * mu, lowest), smoothing)))
+        d = newton.direction(per_s * smoothing)
+        blocks, keep_least = blocks_of(d), jnp.maximum(smoothing / positive(mu), keep_least)
+    predicted = Lengths(*(computed_once(1 / jnp.maximum(block, 1)) for block in blocks))
+    products = (at.s + d.s * predicted.primal) * (at.z + d.z * predicted.dual)
+    sigma = rule.sigma * jnp.clip(products.total() / positive(p.count * mu), 0, 1) ** rule.power
+    target = computed_once(central_target(jnp.maximum(sigma * mu, lowest), smoothing))
 
-    def corrected(last: Direction, lengths: Lengths) -> Trial:
-        alpha = (jnp.minimum(lengths.primal + rule.hope, 1) + jnp.minimum(lengths.dual + rule.hope, 1)) / 2
+    def corrected(last: Trial) -> Trial:
+        primal, dual = last.step
+        alpha = (jnp.minimum(primal + rule.hope, 1) + jnp.minimum(dual + rule.hope, 1)) / 2
         if smoothing is not None:  # A predictor that was cut short says little about the way to a central point.
-            alpha = jnp.where(smoothing > 0, lengths.primal * lengths.dual, alpha)
-        gain = newton.per_s * target - last.rho * last.dz * computed_once(jnp.where(lifts, 0, alpha))
+            alpha = jnp.where(smoothing > 0, primal * dual, alpha)
+        gain = per_s * (last.d.s * last.d.z * computed_once(-alpha) + target)
         d = newton.direction(gain, improved=p.dtype == jnp.float32)
 
-        blocks = _blocks(p, largest_of(-d.rho), dual_block(d))
+        blocks = blocks_of(d)
         short = 1 - 1 / jnp.maximum(jnp.maximum(*blocks), 1)
         reach = 1 - jnp.clip(rule.keep_slope * short, keep_least, rule.keep_most)
-        steps = (computed_once(jnp.where(lifts, 1, reach / jnp.maximum(block, reach))) for block in blocks)
-        raised = (computed_once(jnp.where(lifts, LIFT * jnp.maximum(block, 1), 1)) for block in blocks)
-        return Trial(d, Lengths(*steps), Lengths(*raised))
+        return Trial(d, Lengths(*(computed_once(reach / jnp.maximum(block, reach)) for block in blocks)))
 
     def correct_again(_: int | Array, last: Trial) -> Trial:
-        trial = corrected(last.d, last.step)
+        trial = corrected(last)
         return select(sum(trial.step) >= LEAST_SHARE * sum(last.step), trial, last)
 
-    return loop(2, rule.solves, correct_again, corrected(d, reached))
+    return loop(2, rule.solves, correct_again, corrected(Trial(d, predicted))), predicted

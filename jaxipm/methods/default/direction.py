@@ -1,9 +1,9 @@
 """The lean stage's Newton system, in as few passes over memory as it allows.
 
-It is that of `methods.system`, but the inequalities stay in `Parts`: the rows, the lower and the upper bounds. With
-the relative change `rho = ds / s`, a step that aims the products s z at t has
+It is that of `methods.system`, but the inequalities stay in `Parts`, and x stays within its bounds, so that their
+slacks have no residual. A step that aims the products s z at t has
 
-    z + dz = t / s - z rho.
+    z + dz = t / s - (z / s) ds.
 
 Its first term is called the gain. An inequality that is off has `1 / s = 0` and `z = 0`, and so needs no other mask.
 """
@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm.backend.lanes import add, computed_once, largest, total
+from jaxipm.backend.lanes import computed_once
 from jaxipm.linalg import newton
 from jaxipm.linalg.constants import huge
 from jaxipm.linalg.parts import Parts
@@ -22,14 +22,16 @@ from jaxipm.problem.form import Point, Problem
 
 
 class Iterate(NamedTuple):
-    """In the notation of `problem.form`, with what is computed from x and y once for all its uses."""
+    """A point, or a direction, in the notation of `problem.form`."""
 
     x: Array
     y: Array
     s: Parts
     z: Parts
-    left: Array  # b - K x
-    unpaid: Array  # K'y - P x - c, where y includes -z for the rows. It is what the bounds' multipliers must cancel.
+
+    def along(self, d: "Iterate", primal: Array | float, dual: Array | float) -> "Iterate":
+        """After steps of these lengths."""
+        return Iterate(self.x + d.x * primal, self.y + d.y * dual, self.s + d.s * primal, self.z + d.z * dual)
 
     def point(self, p: Problem) -> Point:
         """The caller's view."""
@@ -37,61 +39,57 @@ class Iterate(NamedTuple):
         return Point(self.x, p.join(-rows, self.y), lower, -upper)
 
 
-class Direction(NamedTuple):
-    dx: Array
-    dy: Array
-    rho: Parts
-    dz: Parts
+class Balance(NamedTuple):
+    """What the slacks and the bounds' multipliers must match."""
+
+    left: Array  # b - K x
+    unpaid: Array  # K'y - P x - c, where y includes -z for the rows.
 
 
-def iterate(p: Problem, x: Array, y: Array, s: Parts, z: Parts) -> Iterate:
-    """With its two products."""
-    rows, _, _ = p.spread(z)
-    return Iterate(x, y, s, z, p.b - p.K.times(x), p.K.transposed_times(p.join(-rows, y)) - p.gradient(x))
+def balance(p: Problem, at: Iterate) -> Balance:
+    """At an iterate."""
+    return Balance(p.b - p.K.times(at.x), p.K.transposed_times(at.point(p).y) - p.gradient(at.x))
 
 
-def slacks(p: Problem, at: Iterate) -> Parts:
-    """What s would be if it had no residual."""
-    return p.parts(at.left, at.x - p.lb, p.ub - at.x)
+class Forced(NamedTuple):
+    """Inequalities that are treated as equalities. Their s is only a weight, and keeps its product with z at mu."""
 
-
-def total_of(v: Parts) -> Array:
-    """The sum of each problem's entries."""
-    return add(map(total, v.merged(jnp.add)))
-
-
-def largest_of(v: Parts) -> Array:
-    """The largest of each problem's entries, or 0."""
-    return Parts(map(largest, v.merged(jnp.maximum))).merged(jnp.maximum)[0]
+    where: Parts
+    mu: Array
 
 
 class Newton:
     """The system at an iterate, factored."""
 
-    def __init__(self, p: Problem, at: Iterate, shifts: Shifts) -> None:
-        self.p, self.at = p, at
+    def __init__(self, p: Problem, at: Iterate, balance: Balance, shifts: Shifts, forced: Forced | None) -> None:
+        self.p, self.at, self.balance, self.forced = p, at, balance, forced
         self.per_s = p.on_parts.map(jnp.where, at.s.map(jnp.reciprocal), 0).map(computed_once)
-        self.rho_left = p.on_parts.map(jnp.where, slacks(p, at) * self.per_s - 1, 0)
         _, lower, upper = p.spread(at.z * self.per_s)
-        self.E = p.join(p.spread(at.s / at.z)[0], jnp.zeros_like(at.y))
-        self.E = computed_once(jnp.minimum(self.E, huge(p.dtype)))
+        self.E = p.join(jnp.minimum(p.spread(at.s / at.z)[0], huge(p.dtype)), jnp.zeros_like(at.y))
         self.diagonals = p.curved(lower + upper + shifts.columns), self.E + shifts.rows
         self._solve = p.K.factor(*self.diagonals)
-        _, lower, upper = p.spread(at.z * self.rho_left)
-        self._columns = computed_once(at.unpaid - lower + upper)
 
-    def direction(self, gain: Parts | None, improved: bool = False) -> Direction:
+    def direction(self, gain: Parts | None, improved: bool = False) -> Iterate:
         """With None, the gain is zero. Where float32's factor needs it, the solve can be `improved`."""
-        p, at, columns, rows = self.p, self.at, self._columns, self.at.left
-        row_gain = jnp.zeros_like(rows)
+        p, at, forced, (rows, columns) = self.p, self.at, self.forced, self.balance
+        row_slack, _, _ = p.spread(at.s)
+        row_gain: Array | float = 0.0
         if gain is not None:
+            if forced is not None:  # No barrier, and for a bound, the true slack in place of s.
+                surplus = at.s - p.parts(row_slack, at.x - p.lb, p.ub - at.x)
+                gain = forced.where.map(jnp.where, at.z * self.per_s * surplus, gain)
+            gain = gain.map(computed_once)
             row_gain, lower, upper = p.spread(gain)
             row_gain = p.join(row_gain, jnp.zeros_like(at.y))
             columns, rows = columns + lower - upper, rows - self.E * row_gain
         solve = newton.conjugate(self._solve, p.K, *self.diagonals) if improved else self._solve
         dx, dy = map(computed_once, solve(columns, rows))
 
-        rho = self.rho_left + p.parts((row_gain + dy) * self.E - at.left, dx, -dx) * self.per_s
-        rho = rho.map(computed_once)
-        dz = -at.z * (1 + rho)
-        return Direction(dx, dy[p.m_ub :], rho, dz if gain is None else (gain + dz).map(computed_once))
+        row_change = jnp.where(p.row_on, (row_gain + dy) * self.E, 1)[: p.m_ub] - row_slack
+        ds = p.parts(computed_once(row_change), dx, -dx)
+        dz = -at.z * (ds * self.per_s + 1)
+        if gain is not None:
+            dz = (gain + dz).map(computed_once)
+        if forced is not None:
+            ds = forced.where.map(jnp.where, -(at.s * (at.z + dz) - forced.mu) / at.z, ds)
+        return Iterate(dx, dy[p.m_ub :], ds, dz)

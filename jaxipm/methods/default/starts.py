@@ -3,13 +3,16 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm.backend.lanes import largest, select, total
+from jaxipm.backend.lanes import computed_once, largest
 from jaxipm.linalg.parts import Parts
 from jaxipm.methods.base import Task
-from jaxipm.methods.default.direction import Iterate, iterate, slacks
-from jaxipm.problem.form import Point
-from jaxipm.problem.units import Units
+from jaxipm.methods.default.direction import Iterate, balance
+from jaxipm.methods.progress import central_target
+from jaxipm.problem.form import Point, Problem
+from jaxipm.problem.units import Units, positive
 
+# The cold start's slacks and multipliers, as multiples of their rough units. See `benchmarks.throughput`.
+PRIMAL_START, DUAL_START = 1.2, 0.8
 # A warm start is moved inside by its residuals' share of a cold start's values, and by at least this share.
 WARM_FLOOR = 1e-4
 # When the costs have moved, x has far to go and z has not, so a small slack is raised this much further.
@@ -17,34 +20,39 @@ WARM_FLOOR = 1e-4
 WARM_LIFT = 3.0
 
 
-def first_iterate(task: Task, units: Units) -> Iterate:
-    """From the task's start if that is of any use."""
+def _inside(p: Problem, x: Array, left: Array, margins: Parts) -> tuple[Array, Parts]:
+    """x moved these margins away from its bounds, or to their middle, and its slacks. The rows have `left` at least."""
+    rows, lower, upper = p.spread(p.on_parts.map(jnp.where, margins, 0))
+    width = p.ub - p.lb
+    lower, upper = jnp.minimum(lower, width / 2), jnp.minimum(upper, width / 2)
+    above, below = jnp.clip(x - p.lb, lower, width - upper), jnp.clip(p.ub - x, upper, width - lower)
+    s = p.parts(jnp.maximum(left[: p.m_ub], rows), above, below)
+    return jnp.clip(x, p.lb + lower, p.ub - upper), p.on_parts.map(jnp.where, s, 1)
+
+
+def cold(task: Task, units: Units, primal: Array | float = 1.0, dual: Array | float = 1.0) -> Iterate:
+    """A central point near the origin, whose slacks and multipliers are these multiples of their units."""
     p = task.problem
-    unit = p.parts(units.row, units.column, units.column)
-    mu = units.objective if task.smoothing is None else jnp.maximum(units.objective, task.smoothing)
-    x, y = p.origin, jnp.zeros_like(p.b[p.m_ub :])
-    s = unit.map(jnp.maximum, p.parts(p.b - p.origin_activity, x - p.lb, p.ub - x))
-    z = s.map(jnp.reciprocal) * mu
-    if task.start is not None:
-        warm, is_near = _moved_inside(task, task.start, units, unit, mu)
-        x, y, s, z = select(is_near, warm, (x, y, s, z))
-    return iterate(p, x, y, p.on_parts.map(jnp.where, s, 1), p.on_parts.map(jnp.where, z, 0))
+    primal, dual = primal * PRIMAL_START, dual * DUAL_START
+    x, s = _inside(p, p.origin, p.b - p.origin_activity, p.parts(units.row, units.column, units.column) * primal)
+    mu = central_target(primal * dual * units.objective, task.smoothing)
+    return Iterate(x, jnp.zeros_like(p.b[p.m_ub :]), s, p.on_parts.map(jnp.where, s.map(jnp.reciprocal) * mu, 0))
 
 
-def _moved_inside(
-    task: Task, start: Point, units: Units, unit: Parts, mu: Array
-) -> tuple[tuple[Array, Array, Parts, Parts], Array]:
-    """A warm start, and whether its residuals are below those of a cold one, whose slacks are `unit`."""
+def warm(task: Task, units: Units, start: Point) -> tuple[Iterate, Array]:
+    """The start moved inside, and how far from optimal it was, as a share of a cold one's distance. That may be NaN."""
     p = task.problem
     z = p.on_parts.map(jnp.where, p.parts(-start.y, start.lower, -start.upper).map(jnp.maximum, 0), 0)
-    at = iterate(p, jnp.clip(start.x, p.lb, p.ub), start.y[p.m_ub :], z, z)
-    point = at.point(p)
-    violations = jnp.where(p.is_equality, abs(at.left), jnp.where(p.row_on, -at.left, 0))
+    at = Iterate(jnp.clip(start.x, p.lb, p.ub), start.y[p.m_ub :], z, z)
+    point, (left, unpaid) = at.point(p), balance(p, at)
+    violations = jnp.where(p.is_equality, abs(left), jnp.where(p.row_on, -left, 0))
     primal = jnp.maximum(largest(violations / units.row), WARM_FLOOR)
-    dual = largest(jnp.where(p.fixed, 0, abs(at.unpaid + point.lower + point.upper)) * units.column) / units.objective
+    dual = largest(jnp.where(p.fixed, 0, abs(unpaid + point.lower + point.upper)) * units.column) / units.objective
     push, lift = jnp.maximum(primal, dual), jnp.maximum(primal, WARM_LIFT * dual)
-    least = push**2 * mu if task.smoothing is None else jnp.maximum(push**2 * mu, task.smoothing)
-    s = slacks(p, at).map(jnp.maximum, (unit * lift).map(jnp.minimum, z.map(jnp.reciprocal) * least))
-    return (at.x, at.y, s, z.map(jnp.maximum, s.map(jnp.reciprocal) * least)), (push < 1) & jnp.isfinite(
-        total(at.unpaid)
-    )
+    slacks = p.on_parts.map(jnp.where, p.parts(left, at.x - p.lb, p.ub - at.x).map(jnp.maximum, 0), 0)
+    gap = (slacks * z).total() / (positive(p.count) * units.objective)
+    least = computed_once(central_target(jnp.maximum(push**2, gap) * units.objective, task.smoothing))
+    margins = (p.parts(units.row, units.column, units.column) * lift).map(jnp.minimum, z.map(jnp.reciprocal) * least)
+    x, s = _inside(p, at.x, left, margins)
+    z = p.on_parts.map(jnp.where, z.map(jnp.maximum, s.map(jnp.reciprocal) * least), 0)
+    return Iterate(x, at.y, s, z), push + gap

@@ -1,0 +1,46 @@
+"""Find the inequalities that no feasible point leaves slack, in the lean stage's search for a central point.
+
+Their slacks shrink with the residuals, and their multipliers grow to match. That can go on only until the slacks are
+near the root of the rounding unit, beside x: then the factor cannot follow, and the residuals stall, which may be far
+above the tolerance. The slacks whose multipliers were still growing then are held at zero from then on.
+
+`tests/test_relative_interior.py` shows a change in the constants here.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxipm.backend.lanes import computed_once, largest, select
+from jaxipm.linalg.parts import Parts
+from jaxipm.methods.default.direction import Iterate
+from jaxipm.problem.form import Problem
+
+# A slack may be forced if a full step would raise its multiplier by this share, and it is below the second share of the
+# largest x.
+GROWING, THIN = 0.1, 1e-4
+
+
+class Watch(NamedTuple):
+    suspects: Parts  # At the last step before the stall.
+    residual: Array  # As a multiple of what `tol` allows.
+    has_stalled: Array
+
+    @classmethod
+    def initial(cls, p: Problem) -> "Watch":
+        return cls(p.on_parts.map(jnp.zeros_like), p.full(jnp.inf), jnp.zeros(p.lanes, bool))
+
+    def after(self, p: Problem, at: Iterate, d: Iterate, length: Array, residual: Array, is_late: Array) -> "Watch":
+        """After a step from `at`. A late one stalls if it removes less than half of the residual that it should."""
+        has_stalled = self.has_stalled | (is_late & (residual > jnp.maximum((1 - length / 2) * self.residual, 1)))
+        thin, ones = computed_once(THIN * largest(abs(at.x - p.origin))), jnp.ones_like(at.x)
+
+        def is_suspect(s: Array, z: Array, dz: Array, norm: Array) -> Array:
+            return (dz > GROWING * z) & (s < thin * norm)
+
+        suspects = at.s.map(is_suspect, at.z, d.z, p.parts(p.row_norms, ones, ones)).map(jnp.logical_and, p.on_parts)
+        return Watch(select(has_stalled, self.suspects, suspects), residual, has_stalled)
+
+    def forced(self, seeks_centre: Array) -> Parts:
+        return self.suspects.map(jnp.logical_and, computed_once(self.has_stalled & seeks_centre))
