@@ -47,23 +47,33 @@ def test_full_newton_centres_first_if_it_must():
 
 @pytest.mark.parametrize(
     ("n", "inverse_square", "tau"),
-    [(1, 2, 2**-0.5), (5, 6, 2**-0.5), (6, 6, 0.8245), (47, 47, 0.8245), (9999, 9999, 0.8245)],
+    [(1, 2, 0.9305), (5, 6, 0.873), (6, 6, 0.8289), (47, 47, 0.8352), (331, 331, 0.8289), (10**9, 10**9, 0.8245)],
 )
 def test_full_newton_defaults_to_the_sharpest_proved_choice(n, inverse_square, tau):
     assert FullNewton()._parameters(jnp.asarray(float(n))) == pytest.approx((inverse_square**-0.5, tau))
     assert FullNewton().iteration_bound(n, 1e-6, 2) == np.ceil(inverse_square**0.5 * np.log(2e6 * n))
 
 
-@pytest.mark.parametrize("n", [pytest.param(6, marks=slow), pytest.param(46, marks=slow), 47])
-def test_full_newton_takes_every_start_that_theorem_3_3_covers(n):
+@pytest.mark.parametrize(
+    ("n", "theta", "tau"),
+    [(10, 11**-0.5, 2**-0.5), (10, 0.01, 2**-0.5), (10, 10**-0.5, 0.8406), (10, 0.9, 0.8245), (3, 0.9, 2**-0.5)],
+)
+def test_full_newtons_tau_for_a_given_theta(n, theta, tau):
+    assert FullNewton(theta)._parameters(jnp.asarray(float(n))) == pytest.approx((theta, tau))
+
+
+@pytest.mark.parametrize(
+    ("n", "tau"), [pytest.param(6, 0.8289, marks=slow), pytest.param(46, 0.8353, marks=slow), (47, 0.8352)]
+)
+def test_full_newton_takes_every_start_that_theorem_3_3_covers(n, tau):
     """min s'x with sum(x) = n, from x = 1 and mu = 1. One entry of s puts the start at each delta."""
-    deltas = np.array([0.67, 0.704, 0.81, 0.8244, 0.8246])
+    deltas = np.array([0.67, 0.704, 0.81, 0.8244, 0.8288, tau - 1e-5, tau + 1e-4])
     s = np.ones((len(deltas), n))
     s[:, 0] = (np.sqrt(deltas**2 + 1) - deltas) ** 2
     path = follow_path(FullNewton(), np.ones((1, n)), [n], s, start=(np.ones(n), [0], s, 1.0), history=True)
-    np.testing.assert_array_equal(path.status, [Status.OPTIMAL] * 4 + [Status.INVALID_INPUT])
-    np.testing.assert_allclose(path.x[:4, 0], n, rtol=1e-6)
-    assert np.nanmax(path.history.proximity) <= 0.8245
+    np.testing.assert_array_equal(path.status, [Status.OPTIMAL] * 6 + [Status.INVALID_INPUT])
+    np.testing.assert_allclose(path.x[:6, 0], n, rtol=1e-6)
+    assert np.nanmax(path.history.proximity) <= tau
     assert np.all(path.outer <= FullNewton().iteration_bound(n))
 
 

@@ -97,6 +97,13 @@ def test_silalahis_inequalities_hold_from_the_stated_order_on(power, first, taus
         assert FullNewton(tau=tau).iteration_bound(first, EPS) == np.ceil(first**0.5 * np.log(first / EPS))
 
 
+def test_the_default_tau_is_the_largest_that_inequality_3_2_allows():
+    orders = np.r_[6:2000, 10 ** np.arange(4, 10)].astype(float)
+    taus = np.asarray(FullNewton()._parameters(orders)[1])
+    assert stays_centred(orders, taus, 4).all()
+    assert not stays_centred(orders, taus + 1e-4, 4).any()
+
+
 @pytest.mark.parametrize("tau", [0.6687, 0.6773])
 def test_inequality_3_1_bounds_every_step_of_a_run(tau):
     n, rng = 47, np.random.default_rng(0)

@@ -11,6 +11,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from jaxipm.backend.tracing import enable_x64
 from jaxipm.kernels.parameters import Number, positive
 from jaxipm.methods.papers import following
 from jaxipm.methods.papers.any_lp import PaperMethod
@@ -20,14 +21,26 @@ from jaxipm.problem.pytrees import pytree
 
 # Theorem 3.1 has theta = 1/sqrt(n + 1) and this tau, for every n.
 TAU = 1 / math.sqrt(2)
-# Theorem 3.3 has theta = 1/sqrt(n) from this n on, with tau from 0.7433 up to this. Theorem 3.2 covers no other start.
+# Theorem 3.3 has theta = 1/sqrt(n) from this n on, and this tau for all of them. Theorem 3.2 covers no other start.
 WIDE_N, WIDE_TAU = 6, 0.8245
+# The default tau is rounded down to the paper's four decimals, which keeps it inside the proof.
+DECIMALS = 1e4
 
 
 def _proved(n: Number, theta: Number, tau: Number) -> Array | bool:
     """Whether a full step from delta <= tau, and then an update, are sure to leave delta <= tau."""
     room = tau**2 - n * theta**2 / (4 * (1 - theta))
     return (tau < 1) & ((1 - theta) * tau**4 / 2 <= room * (1 - tau**4))
+
+
+def _largest_proved(n: Array, theta: Array) -> Array:
+    """The largest tau that `_proved` accepts, or 0. Its square is the largest root of `u^3 + b u^2 - u + a`."""
+    a = n * theta**2 / (4 * (1 - theta))
+    b = (1 - theta) / 2 - a
+    radius = jnp.sqrt(3 + b**2) / 3
+    cosine = -(2 * b**3 / 27 + b / 3 + a) / (2 * radius**3)
+    u = 2 * radius * jnp.cos(jnp.arccos(jnp.clip(cosine, -1, 1)) / 3) - b / 3
+    return jnp.floor(DECIMALS * jnp.sqrt(jnp.where((abs(cosine) <= 1) & (a < u) & (u < 1), u, 0))) / DECIMALS
 
 
 @pytree
@@ -46,8 +59,8 @@ class FullNewton(PaperMethod):
     Args:
         theta: The share by which mu falls. By default the largest that is proved: `1/sqrt(n)` for n >= 6, and
             `1/sqrt(n + 1)` below that or if the given tau needs it.
-        tau: The largest delta that a start may have. By default `1/sqrt(2)` for n < 6 or
-            `theta <= 1/sqrt(n + 1)`, and otherwise 0.8245, the most that Theorem 3.3 covers.
+        tau: The largest delta that a start may have. By default the largest that is proved for n and theta, to four
+            decimals, and at least 0.8245 for n >= 6. A given `theta <= 1/sqrt(n + 1)` gets Theorem 3.1's `1/sqrt(2)`.
 
     >>> import jaxipm
     >>> print(f"{jaxipm.linprog([-1, -2], A_ub=[[1, 1]], b_ub=[4], method=jaxipm.FullNewton()).fun:.5f}")
@@ -68,8 +81,9 @@ class FullNewton(PaperMethod):
             theta = jnp.where(n >= WIDE_N if self.tau is None else _proved(n, large, self.tau), large, small)
         else:
             theta = jnp.asarray(self.theta, n.dtype)
-        first_theorem = (n < WIDE_N) | (theta <= small * (1 + ROUNDING))
-        tau = jnp.where(first_theorem, TAU, WIDE_TAU)
+        tau = jnp.maximum(_largest_proved(n, theta), jnp.where(n < WIDE_N, TAU, WIDE_TAU))
+        if self.theta is not None:
+            tau = jnp.where(theta <= small * (1 + ROUNDING), TAU, tau)
         return theta, jnp.asarray(tau if self.tau is None else self.tau, n.dtype)
 
     def walk(self, form: Form, at: Iterate, mu: Array | None, eps: Array) -> Walk:
@@ -109,7 +123,8 @@ class FullNewton(PaperMethod):
         40
         """
         following.bound_arguments(self, n, eps=eps, mu=mu)
-        theta, tau = map(float, self._parameters(jnp.asarray(float(n))))
+        with enable_x64(True):
+            theta, tau = map(float, self._parameters(jnp.asarray(float(n))))
         if not _proved(n, theta, tau):
             raise ValueError(f"no bound is proved for theta={theta:.4g} and tau={tau:.4g} with n={n}")
         return following.updates(n * mu, eps, theta)
