@@ -51,7 +51,7 @@ def restated(maximize: bool, offset: Array, result: Result) -> Result:
 
 
 def with_and_without_smoothing(inputs: stages.Inputs) -> stages.Inputs:
-    """One more batch axis in front, for no smoothing and for smoothing, so that the solver is compiled once for both."""
+    """One more batch axis in front, without and with smoothing, so that the solver is compiled once for both."""
     inputs = jax.tree.map(lambda leaf: leaf[None], inputs)
     assert inputs.smoothing is not None
     return inputs._replace(smoothing=jnp.concatenate([jnp.zeros_like(inputs.smoothing), inputs.smoothing]))

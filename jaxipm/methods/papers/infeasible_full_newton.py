@@ -53,8 +53,8 @@ class InfeasibleFullNewton(Infeasible, PaperMethod):
         theta: The share by which mu and the residuals fall: by default `1 / (4 sqrt(2) n)`. "adaptive" takes at each
             step the largest that leaves `sigma <= 0.6`, and needs far fewer steps.
         xi: A bound on the entries of x + s at some optimum. `linprog` raises it when it proves too small.
-        target: "zhang" is the paper's `(1 - theta) mu v`, the only one that its proof covers. The others are those it
-            compares with: "roos" `mu`, "mansouri" `x s` and "gu" `(1 - theta) mu`.
+        target: "zhang" is the paper's `(1 - theta) mu v`, the only one that its proof covers. The paper also
+            tries "roos" `mu`, "mansouri" `x s` and "gu" `(1 - theta) mu`.
 
     >>> import jaxipm
     >>> method = jaxipm.InfeasibleFullNewton(theta="adaptive")

@@ -62,7 +62,7 @@ class KernelMethod(PaperMethod):
                 step alpha along  A dx = 0,  A'dy + ds = 0,  s dx + x ds = -mu v psi'(v)
 
     Args:
-        kernel: Scalar | None scalar JAX function that is a kernel: see `jaxipm.kernels`. By default `trigonometric(1)`.
+        kernel: The function psi, in JAX: see `jaxipm.kernels`. By default `trigonometric(1)`.
         theta: The share by which mu falls: 0.95 by default, a large update. About `1/sqrt(n)` is a small update.
         tau: The Psi at which a point counts as centred: 3 by default.
         step: How alpha is chosen. "theory" is the step that the paper analyses, `1/psi''(t)` where
