@@ -6,11 +6,20 @@ import subprocess
 import sys
 from importlib import metadata
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
 FOLDER = Path(__file__).resolve().parents[1] / "notebooks"
-NAMES = ["1_first_steps", "2_learning", "3_kernel_laboratory", "4_semidefinite", "5_benchmark", "6_portfolio"]
+NAMES = [
+    "1_first_steps",
+    "2_learning",
+    "3_kernel_laboratory",
+    "4_semidefinite",
+    "5_benchmark",
+    "6_portfolio",
+    "7_control",
+]
 
 
 def code_cells(name):
@@ -71,6 +80,31 @@ def test_the_first_cell_installs_from_an_address_without_dependencies(first_cell
     git = "https://example.org/jaxipm.git"
     for source, url in [(wheel.name, wheel.as_uri()), (git, f"git+{git}"), (f"git+{git}", f"git+{git}")]:
         assert first_cell(source)[-1] == [sys.executable, "-m", "pip", "install", "--no-deps", url]
+
+
+@pytest.fixture
+def uploads(monkeypatch):
+    """Stand in for Colab, whose dialogue returns the names and contents of the files that were chosen."""
+    chosen = {}
+    monkeypatch.setitem(sys.modules, "google.colab", SimpleNamespace())
+    monkeypatch.setitem(sys.modules, "google.colab.files", SimpleNamespace(upload=lambda: chosen))
+    return chosen
+
+
+@pytest.mark.parametrize("copy", ["", " (1)"])
+def test_the_first_cell_asks_for_the_wheel_in_colab(first_cell, uploads, tmp_path, copy):
+    uploads[f"jaxipm_lp-0.1.0-py3-none-any{copy}.whl"] = b"wheel"
+    wheel = tmp_path.resolve() / "jaxipm_lp-0.1.0-py3-none-any.whl"
+    assert first_cell("") == [[sys.executable, "-m", "pip", "install", "--no-deps", wheel.as_uri()]]
+    assert wheel.read_bytes() == b"wheel"
+
+
+def test_the_first_cell_installs_no_other_upload(first_cell, uploads, monkeypatch):
+    uploads["jaxipm-1.0-py3-none-any.whl"] = b"another project"
+    with pytest.raises(RuntimeError, match="set SOURCE"):
+        first_cell("")
+    monkeypatch.setattr(metadata, "distributions", lambda name: [name])
+    assert first_cell("") == []
 
 
 def test_the_first_cell_installs_nothing_by_name(first_cell, monkeypatch):
