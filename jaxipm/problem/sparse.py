@@ -21,7 +21,7 @@ from jaxipm.problem.pytrees import pytree
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, init=False)
 class Sparse:
-    """A matrix for `A_ub` or `A_eq`, or a batch of them with one pattern. Repeated positions are summed.
+    """A matrix for `A_ub`, `A_eq` or `P`, or a batch of them with one pattern. Repeated positions are summed.
 
     Args:
         values: `(..., nnz)`. It may be traced, mapped and differentiated, and is this pytree's only leaf.
