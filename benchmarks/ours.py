@@ -1,5 +1,6 @@
 """jaxipm on a workload, run exactly as the peers in JAX are: one problem's solve under jit and vmap."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import jaxipm
 from benchmarks.peers.forms import INFEASIBLE
 from benchmarks.peers.with_jax import mapped
 from benchmarks.workloads import Arguments
+from jaxipm.methods.base import Stage
 
 
 class Outcome(NamedTuple):
@@ -37,3 +39,15 @@ def prepare(arguments: Arguments) -> Callable[[], Outcome]:
         return Outcome(result.fun, result.status, result.nit)
 
     return mapped(arguments, outcome)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _LeanOnly(jaxipm.PredictorCorrector):
+    def stages(self) -> tuple[Stage, ...]:
+        return super().stages()[:1]
+
+
+def share_leaving_lean(arguments: Arguments) -> float:
+    """The share of the problems that the default method's first stage does not decide."""
+    return float(np.mean(solve(arguments, method=_LeanOnly()).status == jaxipm.Status.NUMERICAL_ERROR))

@@ -6,23 +6,15 @@ import statistics
 from pathlib import Path
 
 import jax
-import numpy as np
 
-import jaxipm
 from benchmarks import ours, peers, ratios, suites, timing, workloads
 from benchmarks.peers.heats import Trial, heats
-from jaxipm.methods.default import lean
 
 # This many of the fastest right entrants take turns with jaxipm.
 FINALISTS = 2
 WIDTH = 13
 LEGEND = """Microseconds per problem, with each peer's best setting, and the share right where it is not all.
 A time after ~ is from one trial, in which the peer was behind. A blank is a peer that was not tried."""
-
-
-def share_leaving_lean(outcome: ours.Outcome) -> float:
-    """The share of the problems that the lean stage does not decide."""
-    return float(np.mean((outcome.nit > lean.MAX_ITER) | (outcome.status != jaxipm.Status.OPTIMAL)))
 
 
 def _entrants(arguments: workloads.Arguments, chosen: list[str], any_size: bool) -> list[peers.Entrant]:
@@ -66,7 +58,7 @@ def measure(workload: suites.Workload, chosen: list[str], any_size: bool) -> rat
         )
         verdict = [f"{ratio.ratio:.2f}", best.entrant.name]
     cells = [_cell(seconds, right), *(_peer_cell(peer, finalists, trials) for peer in chosen)]
-    timing.row([workload.name, *cells, f"{share_leaving_lean(outcome):.1%}", *verdict], WIDTH)
+    timing.row([workload.name, *cells, f"{ours.share_leaving_lean(workload.ours):.1%}", *verdict], WIDTH)
     return ratio
 
 

@@ -51,8 +51,7 @@ class _Output(NamedTuple):
     wanted: Array  # For each problem, whether each of `plan.passes` wants it.
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _on_window(program: _Program, inputs: Tree, outcome: Tree, count: Array | None) -> _Output:
+def _window_output(program: _Program, inputs: Tree, outcome: Tree, count: Array | None) -> _Output:
     plan = traced_once(program.plan)
     window = Window(strategies.CPU, plan, cost_for(plan, inputs, 1), (program.size,), program.size)
     start = jnp.zeros((), np.uint32)
@@ -65,12 +64,16 @@ def _on_window(program: _Program, inputs: Tree, outcome: Tree, count: Array | No
     return _Output(outcome, window.finish(inputs, start, outcome), wanted)
 
 
+# Only the outermost `jit` can ask for the widest vectors that the CPU has, which XLA does not use unasked.
+_on_window = jax.jit(_window_output, static_argnums=0, compiler_options={"xla_cpu_prefer_vector_width": 512})
+
+
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _on_one(plan: Plan, number: int, inputs: Tree, before: Packed | None) -> _Output:
     """The same for a problem without batch axes. Here even `finish` is worth making into one kernel."""
     program = _Program(plan._replace(finish=lambda inputs, outcome: None), number, width=1, size=1)
     outcome = None if before is None else before.unpacked()
-    output = _on_window(program, jax.tree.map(lambda leaf: leaf[None], inputs), outcome, None)
+    output = _window_output(program, jax.tree.map(lambda leaf: leaf[None], inputs), outcome, None)
     finish = strategies.CPU.compiled(plan.finish, plan.cost, plan.tiled, 1)
     result = finish(inputs, jax.tree.map(lambda leaf: leaf[0], output.outcome))
     return _Output(packed(output.outcome), result, output.wanted[0])

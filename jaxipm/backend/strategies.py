@@ -77,7 +77,7 @@ class Tiles:
     # `benchmarks.throughput dense70`.
     LARGEST_ORDER = 64
     LARGEST_ENTRIES = 24_000
-    # The lean stage gains from tiles up to these, on at least FULL problems that each have their own matrix:
+    # The lean stage gains from tiles up to these, on at least FULL problems:
     # `benchmarks.throughput dense100`.
     FULL = 24
     FULL_ORDER = 104
@@ -100,13 +100,14 @@ class Tiles:
 
     def _side_by_side(self, cost: Cost, tiled: bool, full: bool) -> bool:
         order, entries = (self.FULL_ORDER, self.FULL_ENTRIES) if full else (self.LARGEST_ORDER, self.LARGEST_ENTRIES)
-        return tiled and (cost.sparse or (cost.order <= order and cost.entries <= entries))
+        is_shared = full and cost.lean and cost.own == 0  # Then the cache holds one matrix, and not one for each lane.
+        return tiled and (cost.sparse or (cost.order <= order and (cost.entries <= entries or is_shared)))
 
     def window(self, cost: Cost) -> int:
         return max(min(self.WINDOW, self.WINDOW_FLOATS // max(cost.kept, 1)), NARROW)
 
     def width(self, cost: Cost, tiled: bool, first: bool, window: int) -> int:
-        full = window >= self.FULL and cost.own > 0 and cost.lean
+        full = window >= self.FULL and cost.lean
         if not (first and window > 1 and self._side_by_side(cost, tiled, full)):
             return 1
         if cost.sparse:
