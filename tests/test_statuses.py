@@ -47,6 +47,7 @@ def test_small_degenerate_problems(sample):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     "shape", [(3, 4, 3), (3, 2, 1), (4, 6, 0), (5, 0, 3), (5, 9, 2), (6, 3, 2), (7, 4, 0), (8, 5, 3)], ids=str
 )
@@ -87,7 +88,7 @@ def test_large_finite_bounds(sample):
     assert_right(results, statuses, objectives)
 
 
-def test_rounding_in_the_gap_seldom_defeats_a_far_optimum_without_an_interior():
+def test_rounding_in_the_gap_does_not_defeat_a_far_optimum_without_an_interior():
     """Only one point is optimal, at x[0] = 1e9. Each order of the columns rounds differently."""
     c, bounds = [0, -3, -2, -2, -2, 0], [(-1, 1e9), (0, 1), (-1e9, 1e9), (-1, 1), (1, 1e9), (-1e9, 1e9)]
     A_ub = [[0, -1, 0, 0, 2, 0], [0, -2, 0, 0, -3, 0], [0, 0, 3, 0, 0, -1]]
@@ -96,7 +97,7 @@ def test_rounding_in_the_gap_seldom_defeats_a_far_optimum_without_an_interior():
     c, G, A, bounds = (np.array(v, float)[orders] for v in (c, np.transpose(A_ub), np.transpose(A_eq), bounds))
     h, b = np.tile([3.0, -8, 0], (BATCH, 1)), np.tile([8.0, -3], (BATCH, 1))
     results = jaxipm.linprog(c, G.swapaxes(1, 2), h, A.swapaxes(1, 2), b, bounds)
-    assert_right(results, np.zeros(BATCH), np.full(BATCH, -2e9 / 3 - 5), undecided=0.01)
+    assert_right(results, np.zeros(BATCH), np.full(BATCH, -2e9 / 3 - 5))
 
 
 def test_1e20_is_infinity(sample):
@@ -215,6 +216,7 @@ def test_problems_that_other_solvers_got_wrong(data_dir, padded):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("part", range(6))
 def test_netlib(data_dir, part):

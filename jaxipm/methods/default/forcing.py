@@ -24,16 +24,16 @@ GROWING, THIN = 0.1, 1e-4
 
 class Watch(NamedTuple):
     suspects: Parts  # At the last step before the stall.
-    residual: Array  # As a multiple of what `tol` allows.
+    residual: Array  # As a multiple of what `tol` allows. It is infinite until the steps' lengths have removed it.
     has_stalled: Array
 
     @classmethod
     def initial(cls, p: Problem) -> "Watch":
         return cls(p.on_parts.map(jnp.zeros_like), p.full(jnp.inf), jnp.zeros(p.lanes, bool))
 
-    def after(self, p: Problem, at: Iterate, d: Iterate, length: Array, residual: Array, is_late: Array) -> "Watch":
-        """After a step from `at`. A late one stalls if it removes less than half of the residual that it should."""
-        has_stalled = self.has_stalled | (is_late & (residual > jnp.maximum((1 - length / 2) * self.residual, 1)))
+    def after(self, p: Problem, at: Iterate, d: Iterate, length: Array, residual: Array) -> "Watch":
+        """After a step from `at`. It stalls if it removes less than half of the residual that it should."""
+        has_stalled = self.has_stalled | (residual > jnp.maximum((1 - length / 2) * self.residual, 1))
         thin, ones = computed_once(THIN * largest(abs(at.x - p.origin))), jnp.ones_like(at.x)
 
         def is_suspect(s: Array, z: Array, dz: Array, norm: Array) -> Array:

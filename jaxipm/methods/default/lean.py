@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxipm.backend.lanes import add, computed_once, largest, seldom, select, total
 from jaxipm.linalg.constants import epsilon
+from jaxipm.linalg.parts import Parts
 from jaxipm.methods.base import History, Hooks, Method, Task
 from jaxipm.methods.default import correctors, forcing, starts
 from jaxipm.methods.default.correctors import Lengths
@@ -33,8 +34,8 @@ FREE_WEIGHT = {64: 1e-11, 32: 1e-5}
 # A row gives way by this share of what `tol` allows it when its multiplier moves by its usual size. So rows that
 # conflict by less than `tol` keep multipliers of that size.
 GIVE = 0.3
-# A first predictor that is cut shorter than this shows that the start is too small for the solution. A warm start then
-# gives way to the cold one, and the cold one to one of the size that was needed.
+# After a step shorter than this, a warm start gives way to the cold one. After an early predictor that is, the cold one
+# gives way to one of the size that was needed.
 JAMMED = 0.15
 # The stage gives up on a step that is shorter than 1 over this, or when the gap grows by this factor.
 HOPELESS = 1e3
@@ -47,6 +48,7 @@ class State(NamedTuple):
     balance: Balance
     mu: Array
     first_mu: Array
+    least_mu: Array
     start: Array  # WARM, COLD or ENLARGED.
     infeasibility: Array  # The share of the start's residuals that the steps' lengths have left.
     watch: forcing.Watch | None
@@ -86,6 +88,7 @@ class _Run:
             balance=balance(p, at),
             mu=mu,
             first_mu=mu,
+            least_mu=mu,
             start=start,
             infeasibility=p.full(1),
             watch=None if self.smoothing is None else forcing.Watch.initial(p),
@@ -105,20 +108,21 @@ class _Run:
         # Half of the gap that `tol` allows is for the products, and half for the residuals.
         half_gap = verify.gap_allowed(p, p.objective(new.at.x), self.gap_tol) / 2
         done = self.count * new.mu <= half_gap
-        residual, in_gap = self._leftover(new, forced)
+        is_late = new.infeasibility <= self.tol
+        is_due = is_late & (done if self.smoothing is None else done | (self.smoothing > 0))
+        unknown = (p.full(jnp.inf), p.full(jnp.inf))
+        residual, in_gap = seldom(is_due, lambda wanted: self._leftover(new, forced, wanted), unknown)
         is_clean = (residual <= 1) & (in_gap <= half_gap)
         if self.smoothing is not None:  # Without an interior the steps are not full, and residuals take more of them.
             done = jnp.where(
                 self.smoothing > 0, self._is_central(new, d, shifts) & ((residual <= 1) | (new.step == 1)), done
             )
-        late = jnp.where(done & (new.infeasibility <= self.tol), state.late + 1, state.late)
-        hopeless = ~(new.step >= 1 / HOPELESS) | (new.mu > HOPELESS * new.first_mu)
+        late = jnp.where(done & is_late, state.late + 1, state.late)
+        hopeless = ~(new.step >= 1 / HOPELESS) | (new.mu > HOPELESS * new.least_mu)
         stop = (late > jnp.where(is_clean, 0, LATE_STEPS)) | hopeless
         status = jnp.where(stop, Status.NUMERICAL_ERROR.value, state.status)  # Until `finish` has checked the point.
         if state.watch is not None:
-            new = new._replace(
-                watch=state.watch.after(p, state.at, d, new.step, residual, new.infeasibility <= self.tol)
-            )
+            new = new._replace(watch=state.watch.after(p, state.at, d, new.step, residual))
         return new._replace(late=late, status=status)
 
     def record(self, state: State) -> History:
@@ -136,8 +140,8 @@ class _Run:
         """After the step, or at a new start. A problem that has stopped stays where it is."""
         length = jnp.minimum(*lengths)
         moves = (state.status == RUNNING) & (length > 0)
-        is_early = (state.infeasibility > 1 - JAMMED) & (state.start < ENLARGED)
-        restarts = moves & is_early & (jnp.minimum(*predicted) < JAMMED)
+        is_too_small = (state.start == COLD) & (state.infeasibility > 1 - JAMMED) & (jnp.minimum(*predicted) < JAMMED)
+        restarts = moves & (is_too_small | ((state.start == WARM) & (length < JAMMED)))
 
         def afresh(wanted: Array) -> Iterate:
             sizes = (computed_once(jnp.where(wanted & (state.start == COLD), 1 / each, 1)) for each in predicted)
@@ -150,6 +154,7 @@ class _Run:
             balance=balance(self.p, at),
             mu=mu,
             first_mu=jnp.where(restarts, mu, state.first_mu),
+            least_mu=jnp.where(restarts, mu, jnp.minimum(mu, state.least_mu)),
             start=jnp.where(restarts, state.start + 1, state.start),
             infeasibility=jnp.where(restarts, 1, state.infeasibility * (1 - length)),
             step=jnp.where(restarts, 1, length),
@@ -183,19 +188,12 @@ class _Run:
             held_back = abs(shifts.rows[p.m_ub :] * d.y) / units.row[p.m_ub :]
         return is_central(p, at.x, at.s, at.z, self.smoothing, self.tol, largest(held_back), state.watch.has_stalled)
 
-    def _leftover(self, state: State, forced: Forced | None) -> tuple[Array, Array]:
-        """The residuals as a multiple of what `tol` allows, and their part in the gap.
-
-        An exact side's falls with the infeasibility, and is left out unless a warm start may have made it large.
-        """
-        p, at, point, is_warm = self.p, state.at, state.at.point(self.p), self.task.start is not None
-        sides = []
-        if p.K.inexact.rows or is_warm:
-            slack, _, _ = p.spread(at.s if forced is None else forced.where.map(jnp.where, 0, at.s))
-            rows = jnp.where(p.row_on, state.balance.left - p.join(slack, jnp.zeros_like(at.y)), 0)
-            sides.append((rows, point.y, self.allowed.rows))
-        if p.K.inexact.columns or is_warm:
-            columns = jnp.where(p.fixed, 0, state.balance.unpaid + point.lower + point.upper)
-            sides.append((columns, at.x, self.allowed.columns))
-        residual = add(largest(abs(left) / allowed) for left, _, allowed in sides)
-        return residual, add(abs(total(left * weights)) for left, weights, _ in sides)
+    def _leftover(self, state: State, forced: Forced | None, wanted: Array) -> tuple[Array, Array]:
+        """The residuals as a multiple of what `tol` allows, and their part in the gap."""
+        p, at, point = self.p, state.at, state.at.point(self.p)
+        slack, _, _ = p.spread(at.s if forced is None else forced.where.map(jnp.where, 0, at.s))
+        rows = jnp.where(wanted, state.balance.left, 0) - p.join(slack, jnp.zeros_like(at.y))
+        columns = jnp.where(wanted, state.balance.unpaid, 0) + point.lower + point.upper
+        residuals = Parts([jnp.where(p.row_on, rows, 0), jnp.where(p.fixed, 0, columns)])
+        in_gap = (residuals * Parts([point.y, at.x])).map(total)
+        return (abs(residuals) / Parts(self.allowed)).largest(), add(abs(in_gap))
