@@ -3,7 +3,7 @@
 import clarabel
 import numpy as np
 import scipy.io
-from scipy import optimize, sparse
+from scipy import linalg, optimize, sparse
 
 from jaxipm import Status
 from tests.conditions import arrays
@@ -21,6 +21,25 @@ def regular(rng, batch, n, m_ub, m_eq):
     """QPs with a unique, strictly complementary solution (almost surely). P is singular, and not symmetric."""
     root, skew = rng.normal(size=(batch, n, n - 1)), rng.normal(size=(batch, n, n))
     return {"P": root @ root.swapaxes(1, 2) / n + skew - skew.swapaxes(1, 2)} | generic(rng, batch, n, m_ub, m_eq)
+
+
+def robot(batch, rng, states=8, inputs=3, horizon=15):
+    """Predictive control with limited inputs, and dense blocks of weights whose eigenvalues span eight decades."""
+
+    def weights(size, least, most):
+        axes = np.linalg.qr(rng.normal(size=(size, size)))[0]
+        return [axes * np.logspace(least, most, size) @ axes.T] * horizon
+
+    A, B = np.eye(states) + 0.05 * rng.normal(size=(states, states)), 0.1 * rng.normal(size=(states, inputs))
+    dynamics = np.c_[np.eye(states * horizon) - np.kron(np.eye(horizon, k=-1), A), -np.kron(np.eye(horizon), B)]
+    reach = np.repeat([np.inf, 2], [states * horizon, inputs * horizon])
+    return {
+        "P": linalg.block_diag(*weights(states, -2, 4), *weights(inputs, -4, -1)),
+        "c": np.zeros(len(reach)),
+        "A_eq": dynamics,
+        "b_eq": np.c_[rng.normal(size=(batch, states)), np.zeros((batch, states * (horizon - 1)))],
+        "bounds": np.c_[-reach, reach],
+    }
 
 
 def status_of(problem):

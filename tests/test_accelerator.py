@@ -8,18 +8,25 @@ import numpy as np
 import pytest
 
 import jaxipm
-from benchmarks import applications, gpu, gpu_program, workloads
+from benchmarks import applications, gpu, gpu_program, quadratic, workloads
 from jaxipm.backend import strategies
 from tests.problems import x64_off
 
 pytestmark = pytest.mark.slow
 needs_compiler = pytest.mark.skipif(not gpu_program.has_compiler(), reason="the CUDA compiler is not installed")
+needs_safe_lapack = pytest.mark.skipif(
+    jax.__version_info__ < (0, 12), reason="batched LAPACK calls can deadlock this JAX"
+)
 
 
 def split(problems, dtype):
     """What the problems share, and what each has of its own."""
     own = {name: jax.tree.map(dtype, problems[name]) for name in workloads.varying(problems)}
     return {name: value for name, value in problems.items() if name not in own}, own
+
+
+def solve_qp(shared, own):
+    return jaxipm.quadprog(**shared | own)
 
 
 @pytest.fixture
@@ -34,7 +41,7 @@ def as_accelerator(monkeypatch):
     jax.clear_caches()
 
 
-@pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="batched LAPACK calls can deadlock this JAX")
+@needs_safe_lapack
 @pytest.mark.parametrize("name", [*workloads.WORKLOADS, *applications.SPEED, *applications.AWKWARD])
 def test_it_gives_the_cpus_answers(as_accelerator, name):
     awkward = applications.AWKWARD.get(name)
@@ -44,6 +51,18 @@ def test_it_gives_the_cpus_answers(as_accelerator, name):
     as_accelerator()
     result = jax.jit(functools.partial(gpu.solve, shared))(own)
     np.testing.assert_array_equal(result.status, expected.status)
+    np.testing.assert_allclose(result.fun, expected.fun, rtol=1e-6, atol=1e-6)
+
+
+@needs_safe_lapack
+@pytest.mark.parametrize("name", ["layer", "smooth_fit"], ids=["dense", "sparse"])
+def test_it_gives_the_cpus_answers_to_qps(as_accelerator, name):
+    shared, own = split(quadratic.SPEED[name](16, np.random.default_rng(0)), np.float64)
+    expected = solve_qp(shared, own)
+    as_accelerator()
+    result = jax.jit(functools.partial(solve_qp, shared))(own)
+    assert expected.success.all()
+    assert result.success.all()
     np.testing.assert_allclose(result.fun, expected.fun, rtol=1e-6, atol=1e-6)
 
 
@@ -61,6 +80,11 @@ def lp_program(function, name, **options):
     return functools.partial(function, shared | options), own
 
 
+def quadratic_program():
+    shared, own = split(quadratic.layer(256, np.random.default_rng(0), 5, 4, 2), np.float32)
+    return functools.partial(solve_qp, shared), own
+
+
 def semidefinite_program():
     def solve(Q):
         return jaxipm.solve_sdlcp(lambda X: 2 * X, Q + jnp.swapaxes(Q, -1, -2)).X
@@ -73,6 +97,7 @@ PROGRAMS = {
     "gradient": lambda: lp_program(gpu.gradient, "dense3"),
     "sparse": lambda: lp_program(gpu.solve, "battery"),
     "paper": lambda: lp_program(gpu.solve, "dense3", method=jaxipm.KernelMethod()),
+    "quadratic": quadratic_program,
     "semidefinite": semidefinite_program,
 }
 

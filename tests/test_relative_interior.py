@@ -7,7 +7,7 @@ import pytest
 from scipy import linalg, optimize
 
 import jaxipm
-from benchmarks import applications, workloads
+from benchmarks import applications, operations, workloads
 
 MU = 0.1
 PRECISIONS = [(np.float64, 1e-6), pytest.param(np.float32, 2e-3, marks=pytest.mark.slow)]
@@ -78,6 +78,40 @@ def test_an_equality_written_as_two_inequalities(dtype, error):
     np.testing.assert_allclose(x[:2], np.repeat([[0], [1]], 6, 1), atol=error)
     np.testing.assert_allclose(x, once[0], atol=error)
     np.testing.assert_allclose(gradient, once[1], atol=10 * error)
+
+
+@pytest.mark.parametrize(("dtype", "error"), PRECISIONS)
+def test_a_transport_whose_inequalities_are_all_tight(dtype, error):
+    """At most each mass may move, and the total is all of it."""
+    rng, points, mu = np.random.default_rng(4), 25, np.repeat([1e-3, 1e-2, 0.1, 1], 8)
+    A = applications.transport(1, rng, points)["A_eq"].astype(dtype)
+    c = rng.random((len(mu), points**2)).astype(dtype)
+    masses = np.maximum(rng.normal(0.3, 1, (len(mu), 2, points)), 0) + 1e-3
+    b = (points * masses / masses.sum(-1, keepdims=True)).reshape(len(mu), -1).astype(dtype)
+    tight = jaxipm.linprog(c, A, b, np.ones((1, points**2), dtype), dtype([points]), smoothing=mu)
+    equal = jaxipm.linprog(c, A_eq=A, b_eq=b, smoothing=mu)
+    assert tight.success.all()
+    assert equal.success.all()
+    assert np.all(tight.nit.reshape(4, -1).mean(1) <= 4 * equal.nit.reshape(4, -1).mean(1))
+    np.testing.assert_allclose(tight.x, equal.x, rtol=error, atol=error)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["knockouts", "flux_variability"])
+def test_metabolic_models(data_dir, family):
+    """Blocked reactions leave no interior. Smoothing costs at most mu for each bound."""
+    rng, mu = np.random.default_rng(5), np.repeat([1e-3, 1e-2, 0.1, 1], 16)
+    if family == "knockouts":
+        problems = operations.knockouts(len(mu), rng)
+    else:
+        problems = applications.flux_variability(len(mu), rng, data_dir / "e_coli_core.json")
+    result = jaxipm.linprog(**problems, smoothing=mu)
+    exact = [optimize.linprog(**workloads.select(problems, i)) for i in range(len(mu))]
+    np.testing.assert_array_equal(result.status, [each.status for each in exact])
+    solved = np.asarray(result.success)
+    x, loss = np.asarray(result.x)[solved], np.asarray(result.fun)[solved] - [e.fun for e in exact if e.success]
+    assert np.all((loss >= -1e-5) & (loss <= 2 * x.shape[-1] * mu[solved]))
+    np.testing.assert_allclose(x @ problems["A_eq"].T, 0, atol=1e-5)
 
 
 C, BINS = np.array([1.0, 2, 2, 1, 3, 3]), np.r_[np.kron(np.eye(3), np.ones(2)), np.kron(np.ones(3), np.eye(2))]
