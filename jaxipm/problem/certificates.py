@@ -86,9 +86,13 @@ def ray(p: Problem, direction: Array) -> tuple[Array, Array]:
     change = p.K.times(d)
     residual = jnp.where(p.is_equality | (p.row_on & (change > 0)), change, 0)
     backward_error = _backward_error(residual, p.K.magnitudes().times(abs(d)))
+    terms = abs(p.c * d)
     if p.P is not None:
         backward_error = jnp.maximum(backward_error, _backward_error(p.P.times(d), p.P.magnitudes().times(abs(d))))
-    return _convincing(p, backward_error, -total(p.c * d), total(abs(p.c * d))), d
+        # P fixes its variables' entries only to that share of the largest, so a smaller one cannot carry the fall.
+        weight = jnp.sqrt(jnp.maximum(p.P.diagonal, 0))
+        terms = jnp.where(weight > 0, abs(p.c) * computed_once(largest(weight * abs(d))) / weight, terms)
+    return _convincing(p, backward_error, -total(p.c * d), total(terms)), d
 
 
 def with_certificates(

@@ -241,13 +241,12 @@ class Problem:
         return D if self.P is None else D + self.P.diagonal
 
     def is_convex(self, share: float) -> Array | bool:
-        """Whether P is positive semidefinite, but for this share of each row and the rounding of the largest."""
+        """Whether P is positive semidefinite, once each entry may be off by this share of its diagonal entries."""
         if self.P is None:
             return True
         longest = largest(self.P_norms)
-        raised = (
-            self.P.diagonal + share * self.P_norms + 16 * epsilon(self.precision) * jnp.where(longest > 0, longest, 1)
-        )
+        least = epsilon(np.float64) * jnp.where(longest > 0, longest, 1)  # For a row of zeros.
+        raised = self.P.diagonal * (1 + share * self.n**0.5) + least
         return ~anywhere(raised < 0) if self.P.coupling is None else self.K.is_definite(raised)
 
     def full(self, value: float | Array) -> Array:

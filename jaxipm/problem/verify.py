@@ -135,11 +135,13 @@ def assess(
     p, point = problem, _as_returned(problem, point, tol)
     x = jnp.clip(point.x, p.lb, p.ub)
     point, reduced = _with_signs(p, point._replace(x=x))
-    activity, objective, cost_terms = p.K.times(x), p.objective(x), _cost_terms(p, x)
+    activity, objective = p.K.times(x), p.objective(x)
     r, room = _residuals(p, point, activity, reduced), _room(p, point, tol, units)
     residual_error = jnp.maximum(largest(abs(r.primal) / room.rows), largest(abs(r.dual) / room.columns))
 
-    noise = 2 * _rounding(p.precision, tol) * total(cost_terms * abs(x))
+    noise = 2 * _rounding(p.precision, tol) * total(abs(p.c * x))
+    if p.P is not None:  # What cancels in P x does so for a rounded x too, so only the arithmetic's rounding counts.
+        noise += 2 * _rounding(p.dtype, tol) * total(abs(x) * p.P.magnitudes().times(abs(x)))
     if p.is_relieved:  # Constraints that conflict have no optimum. The gap is that of the nearby ones which do.
         r = _residuals(p, point, activity - p.relief, reduced)
     gap_error = _gap(p, point, r) / (gap_allowed(p, objective, tol) + noise + _least_noise(p, tol, units))
@@ -171,11 +173,6 @@ def _with_signs(p: Problem, point: Point) -> tuple[Point, Array]:
     lower = jnp.where(p.lower_on, jnp.maximum(jnp.where(p.fixed, reduced, point.lower), 0), 0)
     upper = jnp.where(p.upper_on, jnp.minimum(jnp.where(p.fixed, reduced, point.upper), 0), 0)
     return Point(point.x, y, lower, upper), reduced
-
-
-def _cost_terms(p: Problem, x: Array) -> Array:
-    """The size of what the objective's gradient sums."""
-    return abs(p.c) if p.P is None else abs(p.c) + p.P.magnitudes().times(abs(x))
 
 
 def _residuals(p: Problem, point: Point, activity: Array, reduced: Array) -> _Residuals:
@@ -250,7 +247,7 @@ def hides_gap(p: Problem, point: Point, tol: Array) -> Array:
     """
     terms = total(abs(p.masked(p.h) * p.multipliers(point))) + total(abs(p.b * point.y)[p.m_ub :])
     usual_tol = jnp.maximum(tol, default_tol(p.precision))
-    return epsilon(np.float64) * terms > gap_allowed(p, total(_cost_terms(p, point.x) * abs(point.x)), usual_tol)
+    return epsilon(np.float64) * terms > gap_allowed(p, total(abs(p.gradient(point.x) * point.x)), usual_tol)
 
 
 def slacks_allowed(p: Problem, rows: Array, x: Array, tol: Array) -> Parts:
