@@ -72,6 +72,11 @@ def solve(nonnegative: bool, system: System, earlier: Found | None = None) -> Fo
         has_p, has_q = (anywhere(right != 0) for right in (p, q))
         u = jnp.where(has_q | (has_p & (resistance > 0)), solved.dx, 0)
         v = jnp.where(has_p | (has_q & (resistance > 0)), -solved.dy, 0)
-        passed = (solved.passed & (largest(abs(u)) + largest(abs(v)) < jnp.inf)) | ~(has_p | has_q)
+        passed = (solved.passed & _is_finite(u, v)) | ~(has_p | has_q)
         u, v = cast((jnp.where(passed, u, jnp.nan), jnp.where(passed, v, jnp.nan)), problem.precision)
-    return Found(u, v, tries + 1, ~solved.passed & (tries + 1 < len(DAMPINGS)))
+        is_open = ~passed & _is_finite(p, q) & (tries + 1 < len(DAMPINGS))
+    return Found(u, v, tries + 1, is_open)
+
+
+def _is_finite(columns: Array, rows: Array) -> Array:
+    return largest(abs(columns)) + largest(abs(rows)) < jnp.inf

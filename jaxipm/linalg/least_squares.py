@@ -53,7 +53,7 @@ class Damped(NamedTuple):
 class Solved(NamedTuple):
     dx: Array
     dy: Array
-    passed: Array
+    passed: Array  # Whether no residual is too large. One that is NaN shows in dx and dy instead.
     is_reached: Array  # Whether all of p was within reach.
 
 
@@ -83,8 +83,8 @@ def solve(system: Damped, right: Parts, bits: int, least: Array | float = 0.0) -
     sizes = sizes.map(jnp.maximum, jnp.maximum(OTHER_SIDE * jnp.maximum(*sizes), least))
 
     def afresh(right: Parts, is_reached: Array) -> _Search:
-        nothing, steps = right.map(jnp.zeros_like), jnp.zeros_like(is_reached, np.int32)
-        return _Search(right, nothing, right, sizes.map(jnp.zeros_like), steps, steps > 0, is_reached)
+        steps, passed = jnp.zeros_like(is_reached, np.int32), jnp.zeros_like(is_reached)
+        return _Search(right, right.map(jnp.zeros_like), right, sizes.map(jnp.zeros_like), steps, passed, is_reached)
 
     def refine(last: _Search) -> _Search:
         w = system.solve(last.residual)
@@ -92,14 +92,10 @@ def solve(system: Damped, right: Parts, bits: int, least: Array | float = 0.0) -
         residual, lengths = last.residual - own - crossed, _sizes(w / units)
         longest = last.longest.map(jnp.maximum, lengths)
         fails = _sizes(residual * units).map(jnp.greater, ACCURACY[bits] * (sizes + _swapped(longest)))
-        refined = _Search(
-            last.right, last.found + w, residual, longest, last.steps + 1, ~_either(fails), last.is_reached
-        )
+        found, passed = last.found + w, ~_either(fails)
+        refined = _Search(last.right, found, residual, longest, last.steps + 1, passed, last.is_reached)
 
-        columns, rows = _sizes(own * units)
-        own_leak = Parts([columns / (NULL_DIAGONAL if system.K.coupling is None else NULL[bits]), rows / NULL_DIAGONAL])
-        leak = own_leak + _swapped(_sizes(crossed * units)) / NULL[bits]
-        is_null = fails.map(lambda fails, leak, length: computed_once(fails & (leak < length)), leak, lengths)
+        is_null = fails.map(jnp.logical_and, _is_null(system, w, own, crossed, bits)).map(computed_once)
         shorter = afresh(last.right - is_null.map(jnp.where, system.damping * w, 0), last.is_reached & ~is_null[0])
         return select(last.going, select(_either(is_null), shorter, refined), last)
 
@@ -113,6 +109,15 @@ def _image(system: Damped, w: Parts) -> tuple[Parts, Parts]:
     K, (dx, dy), (D, E) = system.K, w, system.diagonals
     own, crossed = Parts([stiffness(K, D, dx), E * dy]), Parts([-K.transposed_times(dy), K.times(dx)])
     return system.masked(own), system.masked(crossed)
+
+
+def _is_null(system: Damped, w: Parts, own: Parts, crossed: Parts, bits: int) -> Parts:
+    """For each side of w, whether rounding accounts for its image."""
+    K, units = system.K, system.units
+    columns, rows = _sizes(own * units)
+    own_leak = Parts([columns / (NULL_DIAGONAL if K.coupling is None else NULL[bits]), rows / NULL_DIAGONAL])
+    leak = own_leak + _swapped(_sizes(crossed * units)) / NULL[bits]
+    return leak.map(jnp.less, _sizes(w / units))
 
 
 def _null_part(system: Damped, found: Parts, steps: Array) -> Parts:

@@ -104,9 +104,8 @@ def _damping(p: Problem, diagonals: Parts, units: Units, share: Array | float) -
 def damped(p: Problem, diagonals: Parts, units: Units, share: Array | float, accurate: bool = False) -> Damped:
     """The system with these diagonals and the problem's P, ready for `linalg.least_squares`."""
     D, E = diagonals
-    terms = p.K.magnitudes().times(
-        jnp.where(jnp.isfinite(D), units.column, 0)
-    )  # Without the variables that are pinned.
+    # A row whose variables are all pinned has no terms, and is taken out unless it has a diagonal of its own.
+    terms = p.K.magnitudes().times(jnp.where(jnp.isfinite(D), units.column, 0))
     whole = Parts([p.curved(D), jnp.where(terms + E > 0, E, jnp.inf)])
     damping, root = _damping(p, diagonals, units, share), computed_once(jnp.sqrt(units.objective))
     scaled_units = Parts([units.column / root, root / jnp.where(terms > 0, terms, units.row)])

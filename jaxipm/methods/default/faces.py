@@ -17,8 +17,8 @@ from jaxipm.problem.units import Units
 
 # So many sets of weights are drawn, after which they repeat.
 SEEDS = 8
-# The solves with a face's factor. They run in a loop, so that the solve is compiled once.
-FIRST_PROBE, SECOND_PROBE, PROJECTION = range(3)
+# So many random costs test a face. They share a loop with the projection, so that the solve is compiled once.
+PROBES = 2
 
 
 def weighted_slacks(p: Problem, units: Units, seed: Array) -> Array:
@@ -45,23 +45,20 @@ def vertex_of(
     the face's rows stay as they are.
     """
     pinned, bits = face.lower | face.upper, jnp.finfo(p.dtype).bits
-    diagonals = Parts(
-        [jnp.where(pinned, jnp.inf, jnp.zeros_like(p.c)), jnp.where(face.rows, jnp.zeros_like(p.b), jnp.inf)]
-    )
-    system = conditions.damped(p, diagonals, units, conditions.FACE_DAMPING)
+    D, E = jnp.where(pinned, jnp.inf, jnp.zeros_like(p.c)), jnp.where(face.rows, jnp.zeros_like(p.b), jnp.inf)
+    system = conditions.damped(p, Parts([D, E]), units, conditions.FACE_DAMPING)
     x, y = jnp.where(face.lower, p.lb, jnp.where(face.upper, p.ub, point.x)), jnp.where(face.rows, point.y, 0)
     residuals = Parts([p.K.transposed_times(y) - p.c, p.b + p.relief - p.K.times(x)])
     rounding = epsilon(p.dtype) / least_squares.ACCURACY[bits] * jnp.sqrt(units.objective)
 
     def solve_next(k: int | Array, last: least_squares.Solved) -> least_squares.Solved:
-        probe = Parts(
-            [units.objective * weighted_slacks(p, units, seed + 1 + jnp.asarray(k, seed.dtype)), jnp.zeros_like(p.b)]
-        )
-        solved = least_squares.solve(system, select(k == PROJECTION, residuals, probe), bits, rounding)
-        return solved._replace(is_reached=last.is_reached & ((k == PROJECTION) | (solved.passed & solved.is_reached)))
+        costs = units.objective * weighted_slacks(p, units, seed + 1 + jnp.asarray(k, seed.dtype))
+        is_projection, probe = k == PROBES, Parts([costs, jnp.zeros_like(p.b)])
+        solved = least_squares.solve(system, select(is_projection, residuals, probe), bits, rounding)
+        return solved._replace(is_reached=last.is_reached & (is_projection | (solved.passed & solved.is_reached)))
 
     yes = jnp.ones(p.lanes, bool)
-    dx, dy, _, is_vertex = loop(0, PROJECTION + 1, solve_next, least_squares.Solved(x, y, yes, yes))
+    dx, dy, _, is_vertex = loop(0, PROBES + 1, solve_next, least_squares.Solved(x, y, yes, yes))
     x, y = jnp.where(pinned, x, _onto_near_bounds(p, x + dx, units)), jnp.where(face.rows & refits, y + dy, y)
     reduced = p.c - p.K.transposed_times(y)
     vertex = Point(x, y, jnp.where(face.lower, reduced, 0), jnp.where(face.upper, reduced, 0))

@@ -32,7 +32,7 @@ ROW_SHARE = 0.03
 
 
 class Attempt(NamedTuple):
-    """The settings of one second solve."""
+    """The settings of one second solve. The first attempt has none, and uses only `refits`."""
 
     tilt: float  # What the tie-breaking costs may add to the objective, as a share of the gap that `tol` allows.
     headroom: float  # Multipliers are capped at this multiple of the largest that is in doubt.
@@ -71,10 +71,8 @@ def _second_problem(task: Task, point: Point, units: Units, setting: Attempt) ->
     cap = computed_once(setting.headroom * (in_doubt + unexplained + tilt))
 
     capped_y = jnp.where(p.is_equality, 0, jnp.maximum(point.y, -cap / units.row))
-    least, most = (
-        jnp.where(p.upper_on, -cap / units.column, -jnp.inf),
-        jnp.where(p.lower_on, cap / units.column, jnp.inf),
-    )
+    least = jnp.where(p.upper_on, -cap / units.column, -jnp.inf)
+    most = jnp.where(p.lower_on, cap / units.column, jnp.inf)
     tie_breaking = faces.weighted_slacks(p, units, seed=task.attempt)
     costs = jnp.clip(reduced, least, most) + p.K.transposed_times(capped_y) + tilt * tie_breaking
     is_violated = p.is_equality | (activity > p.b)
@@ -106,9 +104,8 @@ def _hooks(method: Method, task: Task) -> Hooks:
         reduced = p.c - p.K.transposed_times(y)
         inside = select(is_first, point, Point(found.x, y, jnp.maximum(reduced, 0), jnp.minimum(reduced, 0)))
         vertex = faces.vertex_of(p, inside, face, units, task.tol, setting.refits > 0, task.attempt)
-        return select(
-            vertex.status != RUNNING, vertex, verify.assess(p, inside, task.tol)._replace(status=vertex.status)
-        )
+        interior = verify.assess(p, inside, task.tol)._replace(status=vertex.status)
+        return select(vertex.status != RUNNING, vertex, interior)
 
     status = jnp.where(is_first, Status.OPTIMAL.value, run.state.status)
     return run._replace(state=run.state._replace(status=status), finish=finish)
