@@ -34,10 +34,10 @@ def _pulled_back(H, K, weights):
     return -u, U[:, :rank] @ (Vt[:rank] @ (weights - H @ u) / sizes[:rank]), U[:, :rank]
 
 
-def exact_errors(problem, x, weights, by_c, by_b):
-    """The relative errors of these gradients of `weights @ x`, at an x that is exact to rounding."""
+def exact_errors(problem, x, weights, by_c, by_b, near=1e-9):
+    """The relative errors of these gradients of `weights @ x`, at an x that is this `near` its active constraints."""
     P, _, K, b, low, high, m_ub = arrays(problem)
-    size = 1e-9 * (1 + abs(x).max())
+    size = near * (1 + abs(x).max())
     free = (x - low > size) & (high - x > size)
     active = (np.arange(len(b)) >= m_ub) | (b - K @ x <= size)
     found = _pulled_back(P[np.ix_(free, free)], K[np.ix_(active, free)], weights[free])

@@ -1,12 +1,14 @@
 """Every back end of the Newton system under the same residual test."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from jaxipm.backend import lanes
-from jaxipm.linalg import newton, orthogonal
+from jaxipm.linalg import least_squares, newton
 from jaxipm.linalg.matrix import matrix
+from jaxipm.linalg.parts import Parts
 
 LANES = 3
 
@@ -29,7 +31,7 @@ def test_residuals(layout, solver, m, n):
     def solve(K, D, E, p, q):
         K = matrix(K, m <= n, D.shape[1:])
         plain = K.factor(D, E, accurate=solver == "accurate")
-        return (newton.conjugate(plain, K, D, E, (1e-13, 1e-13)) if solver == "conjugate" else plain)(p, q)
+        return (newton.conjugate(plain, K, D, E) if solver == "conjugate" else plain)(p, q)
 
     dx, dy = on(layout, solve, K, D, E, p, q)
     np.testing.assert_allclose(np.r_[dx[0], dy[1]], 0, atol=1e-100)
@@ -46,14 +48,27 @@ def test_sums_and_maxima_take_every_entry_once(length):
     np.testing.assert_array_equal(largest, v.max(0, initial=0))
 
 
+def solve_both(B, p, q, bits=64):
+    """The shortest x and y that bring `B x` nearest to q and `B'y` nearest to p, and what the check found."""
+    K, right = matrix(B, True, p.shape[1:]), Parts([-p, q])
+    zeros, ones = right.map(jnp.zeros_like), right.map(jnp.ones_like)
+    damping = 1e-4 * ones
+    return least_squares.solve(least_squares.Damped(K, zeros, damping, ones, K.factor(*damping)), right, bits)
+
+
 @pytest.mark.parametrize(("layout", "m", "n"), [("tile", 7, 11), ("tile", 19, 27), ("plain", 7, 11)])
 def test_dependent_rows_are_found(layout, m, n):
+    """In the last lane, neither right-hand side is within reach."""
     rng = np.random.default_rng(1)
     B, x, y = (rng.normal(size=(*shape, LANES)) for shape in ((m, n), (n,), (m,)))
     B[3], B[6] = B[0] - 2 * B[1], 0
-    shares = on(layout, lambda B, w: matrix(B, True, w.shape[1:]).pivot_shares(w), B, np.ones_like(x))
-    np.testing.assert_array_equal(np.all(shares < 1e-11, axis=1), np.isin(np.arange(m), [3, 6]))
     q, p = np.einsum("ijl,jl->il", B, x), np.einsum("ijl,il->jl", B, y)
-    x, y = on(layout, orthogonal.solve_both, B, p, q)
-    np.testing.assert_allclose(np.einsum("ijl,jl->il", B, x), q, atol=1e-12)
-    np.testing.assert_allclose(np.einsum("ijl,il->jl", B, y), p, atol=1e-12)
+    q[:, -1], p[:, -1] = y[:, -1], x[:, -1]
+    x, y, passed, is_reached = on(layout, solve_both, B, p, q)
+    assert passed.all()
+    np.testing.assert_array_equal(is_reached, np.arange(LANES) < LANES - 1)
+    np.testing.assert_allclose(np.einsum("ijl,jl->il", B, x)[:, :-1], q[:, :-1], atol=1e-12)
+    np.testing.assert_allclose(np.einsum("ijl,il->jl", B, y)[:, :-1], p[:, :-1], atol=1e-12)
+    inverse = np.linalg.pinv(B.transpose(2, 0, 1), 1e-10)
+    np.testing.assert_allclose(x, np.einsum("lji,il->jl", inverse, q), atol=1e-10)
+    np.testing.assert_allclose(y, np.einsum("lji,jl->il", inverse, p), atol=1e-10)

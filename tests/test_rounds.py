@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jaxipm.backend.accelerator import mapped_for_accelerator
-from jaxipm.linalg import orthogonal
+from jaxipm.backend.tracing import enable_x64
 from jaxipm.linalg.inverse import inverse_factor
 from jaxipm.linalg.matrix import AcceleratorMatrix, matrix
 from jaxipm.linalg.pattern import Pattern
@@ -14,6 +14,7 @@ from jaxipm.linalg.sparse.analysis import Analysis
 from jaxipm.linalg.sparse.matrix import SparseMatrix
 from jaxipm.linalg.sparse.ordering import order
 from tests.problems import x64_off
+from tests.test_linalg import solve_both
 
 WIDTH = 3
 slow = pytest.mark.slow
@@ -52,11 +53,19 @@ def test_dependent_rows_are_left_out_in_float32():
     B, x, y = (np.float32(rng.normal(size=(WIDTH, *shape))) for shape in ((14, 19), (19,), (14,)))
     B[:, 9], B[:, 6] = B[:, 0] - 0.3 * B[:, 1], 0
     q, p = np.einsum("lij,lj->li", B, x), np.einsum("lij,li->lj", B, y)
+
+    def solve(*arrays):
+        with enable_x64(True):
+            x, y, passed, _ = solve_both(*(each.astype(np.float64) for each in arrays), bits=32)
+            return x.astype(np.float32), y.astype(np.float32), passed
+
     with x64_off():
-        x, y = jax.jit(lambda *arrays: mapped_for_accelerator(orthogonal.solve_both, WIDTH, *arrays))(B, p, q)
+        x, y, passed = jax.device_get(jax.jit(lambda *arrays: mapped_for_accelerator(solve, WIDTH, *arrays))(B, p, q))
+    assert passed.all()
     np.testing.assert_allclose(np.einsum("lij,lj->li", B, x), q, atol=1e-5)
     np.testing.assert_allclose(np.einsum("lij,li->lj", B, y), p, atol=1e-5)
-    np.testing.assert_array_equal(y[:, [6, 9]], 0)
+    np.testing.assert_array_equal(y[:, 6], 0)
+    np.testing.assert_allclose(y[:, 9], y[:, 0] - 0.3 * y[:, 1], atol=1e-5, err_msg="y has a part along a null vector")
 
 
 def test_a_factor_with_both_signs_and_an_empty_row():

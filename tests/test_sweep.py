@@ -15,6 +15,7 @@ from scipy import optimize
 import jaxipm
 from benchmarks import workloads
 from jaxipm.backend import fusion
+from tests import conditions
 from tests.problems import x64_off
 
 SEEDS = range(*map(int, os.environ.get("JAXIPM_SWEEP", "0:8").split(":")))
@@ -42,19 +43,30 @@ def test_random_case(seed):
     rng = np.random.default_rng(seed)
     problems, single, kind = draw(rng), rng.random() < 0.5, rng.choice(["plain", "plain", "jit", "gradient"])
 
-    def objective(c):
-        result = jaxipm.linprog(**problems | {"c": c})
-        return result.fun.sum() + 0 * result.x.sum(), result
+    vectors = {name: problems[name] for name in ("c", "b_ub", "b_eq") if name in problems}
+    weights = rng.normal(size=problems["c"].shape)
+
+    def objective(vectors):
+        result = jaxipm.linprog(**problems | vectors)
+        return result.fun.sum() + (weights * result.x).sum(), result
 
     with x64_off() if single else contextlib.nullcontext():
         if kind == "gradient":
-            gradient, result = jax.device_get(jax.jit(jax.grad(objective, has_aux=True))(problems["c"]))
-            np.testing.assert_allclose(gradient, result.x, rtol=1e-5, atol=1e-6)
+            gradient, result = jax.device_get(jax.jit(jax.grad(objective, has_aux=True))(vectors))
+            np.testing.assert_allclose(gradient["c"], result.x, rtol=1e-5, atol=1e-6)
         else:
-            result = jax.device_get((jax.jit(objective) if kind == "jit" else objective)(problems["c"])[1])
+            result = jax.device_get((jax.jit(objective) if kind == "jit" else objective)(vectors)[1])
     assert result.success.all()
-    expected = [optimize.linprog(**workloads.select(problems, i)).fun for i in range(min(len(result.fun), 20))]
-    np.testing.assert_allclose(result.fun[:20], expected, rtol=1e-4 if single else 1e-6, atol=1e-4 if single else 1e-6)
+    firsts = [workloads.select(problems, i) for i in range(min(len(result.fun), 20))]
+    references, allowed = [optimize.linprog(**each) for each in firsts], 1e-4 if single else 1e-6
+    np.testing.assert_allclose(result.fun[:20], [each.fun for each in references], rtol=allowed, atol=allowed)
+    if kind == "gradient":
+        # The gradient of `fun` in b is the marginals. The rest has come through x.
+        by_b = np.concatenate([weights[:, :0], *(gradient[name] for name in ("b_ub", "b_eq") if name in vectors)], -1)
+        by_b = by_b - np.c_[result.ineqlin.marginals, result.eqlin.marginals]
+        for i, (problem, reference) in enumerate(zip(firsts, references, strict=True)):
+            errors = conditions.exact_errors(problem, reference.x, weights[i], gradient["c"][i] - result.x[i], by_b[i])
+            assert errors is None or max(errors) < (1e-2 if single else 1e-6)
 
 
 @pytest.mark.skipif(not fusion.ONE_KERNEL, reason="this JAX runs a kernel per operation")

@@ -8,7 +8,7 @@ from scipy import optimize
 import jaxipm
 from benchmarks import applications, workloads
 from jaxipm import Status
-from jaxipm.methods.default import faces
+from jaxipm.linalg import least_squares
 from tests.problems import generic, one, references, small_integer, x64_off
 
 SLOW = pytest.mark.slow
@@ -71,6 +71,50 @@ def test_degenerate_problems_end_on_a_smallest_face():
         assert r.fun == pytest.approx(objectives[i], abs=1e-9)
 
 
+@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=SLOW)])
+def test_no_pair_of_tied_options_shares_the_unit(dtype):
+    """Among so many edges, some are nearly level for any one direction."""
+    pairs = np.transpose(np.triu_indices(100, 1))
+    c = np.full((len(pairs), 100), 2, dtype)
+    np.put_along_axis(c, pairs, 1, axis=1)
+    result = jaxipm.linprog(c, A_eq=np.ones((1, 100), dtype), b_eq=np.ones(1, dtype), vertex=True)
+    assert result.success.all()
+    np.testing.assert_array_equal(np.count_nonzero(result.x, axis=1), 1)
+    np.testing.assert_allclose(result.fun, 1, rtol=1e-6)
+
+
+@SLOW
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_chain_that_grows_ends_at_its_vertex(dtype):
+    eye = np.eye(50, dtype=dtype)
+    A = np.array([eye - growth * np.eye(50, k=-1) for growth in np.linspace(1, 1.5, 11)], dtype)
+    result = jaxipm.linprog(eye[-1], A, np.ones(50, dtype), maximize=True, vertex=True)
+    assert result.success.all()
+    np.testing.assert_array_equal(result.slack, 0)
+    expected = np.linalg.inv(np.float64(A)).sum(-1)
+    np.testing.assert_allclose(result.x, expected, rtol=1e-10 if dtype == np.float64 else 1e-5)
+
+
+@SLOW
+def test_every_control_problem_has_its_vertex():
+    problems = applications.control(512, np.random.default_rng(0))
+    result = jaxipm.linprog(**problems, vertex=True)
+    assert result.success.all()
+    np.testing.assert_allclose(result.fun[:5], [r.fun for r in highs(problems, 5)], rtol=1e-7)
+
+
+@SLOW
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_the_columns_of_every_tied_assignment_are_independent(dtype):
+    """25,000 problems in each precision."""
+    problems = jax.tree.map(dtype, applications.tied_assignments(25_000, np.random.default_rng(dtype().nbytes), 5))
+    result = jax.device_get(jaxipm.linprog(**problems, vertex=True))
+    assert result.success.all()
+    used = result.x > 0
+    np.testing.assert_array_equal(np.linalg.matrix_rank(np.float64(problems["A_eq"]) * used[:, None]), used.sum(1))
+    np.testing.assert_allclose(result.x, np.round(result.x), rtol=0, atol=1e-6)
+
+
 @SLOW
 def test_derivatives_in_float32_use_the_vertex():
     rng = np.random.default_rng(3)
@@ -103,7 +147,11 @@ def test_smoothing_needs_straight_through():
 
 @SLOW
 def test_without_a_vertex_the_interior_answer_stays(monkeypatch):
-    monkeypatch.setattr(faces, "LEAST_TILT", -1.0)
+    def spanning_nothing(*arguments, solve=least_squares.solve):
+        solved = solve(*arguments)
+        return solved._replace(is_reached=solved.is_reached & False)
+
+    monkeypatch.setattr(least_squares, "solve", spanning_nothing)
     result = jaxipm.linprog([1, 1, 2, 3, 4], A_eq=np.ones((1, 5)), b_eq=[1], vertex=True, method=jaxipm.KernelMethod())
     assert result.status == Status.NUMERICAL_ERROR
     assert "no vertex" in result.message
