@@ -24,6 +24,8 @@ ALLOWED = {np.float64: 1e-6, np.float32: 1e-2}
 ORDER, BATCH = 50, 6
 EYE, SHIFT = np.eye(ORDER), np.eye(ORDER, k=-1)
 BAND = np.nonzero(np.tri(ORDER) - np.tri(ORDER, k=-7))
+# The workloads in which most problems have many optima.
+TIED = {"knockouts", "set_cover", "denoising"}
 # The quick tests compile two of these.
 KINDS = [
     (np.float64, "dense"),
@@ -165,12 +167,16 @@ def test_dense_and_sparse_algebra_share_one_convention(monkeypatch):
     assert is_sparse == [False, True]
 
 
-def exact_errors(problem, *gradients):
-    """At another solver's solution. Clarabel's is an interior point, whose active slacks are small but not zero."""
+def exact_errors(problem, ours, *gradients):
+    """At another solver's solution. None if ours is another, since with ties there is no derivative to compare."""
     if "P" in problem:
-        return conditions.exact_errors(problem, np.array(by_clarabel(problem).x), *gradients, near=1e-7)
-    x = optimize.linprog(**{name: dense(value) for name, value in problem.items()}).x
-    return conditions.exact_errors(problem, x, *gradients)
+        solution = by_clarabel(problem)
+        x, s, z = map(np.array, (solution.x, solution.s, solution.z))
+        near = 1e-9 + 1.1 * s[s < z].max(initial=0) / (1 + abs(x).max())  # An interior point's slacks are not zero.
+    else:
+        x, near = optimize.linprog(**{name: dense(value) for name, value in problem.items()}).x, 1e-9
+    is_same = abs(ours - x).max() < 1e-3 * (1 + abs(x).max())
+    return conditions.exact_errors(problem, x, *gradients, near) if is_same else None
 
 
 def check_workload(name, dtype, smoothings):
@@ -200,11 +206,12 @@ def check_workload(name, dtype, smoothings):
         assert np.isfinite(np.c_[by["c"], by_b]).all()
         for i in np.flatnonzero(result.success)[:3]:
             problem, found = workloads.select(problems, i), (weights[i], by["c"][i], by_b[i])
-            errors.append(
-                conditions.smoothed_errors(problem, one(result, i), mu, *found) if mu else exact_errors(problem, *found)
-            )
+            if mu:
+                errors.append(conditions.smoothed_errors(problem, one(result, i), mu, *found))
+            else:
+                errors.append(exact_errors(problem, result.x[i], *found))
         errors = [each for each in errors if each is not None]
-        assert errors, "no solution is unique"
+        assert errors or (mu == 0 and name in TIED)
         np.testing.assert_array_less(errors, ALLOWED[dtype], f"at mu = {mu}")
 
 
