@@ -23,7 +23,7 @@ def _pulled_back(H, K, weights):
 
     That in b counts only along the range of K, which is the last thing returned. None if x is not unique.
     """
-    unit = 1 / np.sqrt(np.where(np.diag(H) > 0, np.diag(H), np.median(np.diag(H)) or 1))
+    unit = 1 / np.sqrt(np.where(np.diag(H) > 0, np.diag(H), np.median(np.diag(H)) or 1 if len(H) else 1))
     U, sizes, Vt = linalg.svd(K) if len(K) else (np.zeros((0, 0)), np.zeros(0), np.eye(len(H)))
     rank = np.sum(sizes > 1e-10 * sizes.max(initial=0))
     Z = unit[:, None] * linalg.qr(Vt[rank:].T / unit[:, None], mode="economic")[0] if rank < len(H) else Vt[:0].T

@@ -206,6 +206,9 @@ def check_workload(name, dtype, smoothings):
         assert np.isfinite(np.c_[by["c"], by_b]).all()
         for i in np.flatnonzero(result.success)[:3]:
             problem, found = workloads.select(problems, i), (weights[i], by["c"][i], by_b[i])
+            if mu and name == "knockouts":  # Blocked reactions have no barrier term, and marginals of about mu / tol.
+                is_blocked = np.maximum(result.lower.marginals[i], -result.upper.marginals[i]) > 3e3 * mu
+                problem |= {"bounds": np.where(is_blocked[:, None], 0, problem["bounds"])}
             if mu:
                 errors.append(conditions.smoothed_errors(problem, one(result, i), mu, *found))
             else:
