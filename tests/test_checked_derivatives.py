@@ -25,7 +25,7 @@ ORDER, BATCH = 50, 6
 EYE, SHIFT = np.eye(ORDER), np.eye(ORDER, k=-1)
 BAND = np.nonzero(np.tri(ORDER) - np.tri(ORDER, k=-7))
 # The workloads in which most problems have many optima.
-TIED = {"knockouts", "set_cover", "denoising"}
+TIED = {"dispatch", "knockouts", "set_cover", "denoising"}
 # The quick tests compile two of these.
 KINDS = [
     (np.float64, "dense"),
