@@ -23,7 +23,7 @@ def _pulled_back(H, K, weights):
 
     That in b counts only along the range of K, which is the last thing returned. None if x is not unique.
     """
-    unit = 1 / np.sqrt(np.where(np.diag(H) > 0, np.diag(H), np.median(np.diag(H)) or 1))
+    unit = 1 / np.sqrt(np.where(np.diag(H) > 0, np.diag(H), np.median(np.diag(H)) or 1 if len(H) else 1))
     U, sizes, Vt = linalg.svd(K) if len(K) else (np.zeros((0, 0)), np.zeros(0), np.eye(len(H)))
     rank = np.sum(sizes > 1e-10 * sizes.max(initial=0))
     Z = unit[:, None] * linalg.qr(Vt[rank:].T / unit[:, None], mode="economic")[0] if rank < len(H) else Vt[:0].T
@@ -34,10 +34,10 @@ def _pulled_back(H, K, weights):
     return -u, U[:, :rank] @ (Vt[:rank] @ (weights - H @ u) / sizes[:rank]), U[:, :rank]
 
 
-def exact_errors(problem, x, weights, by_c, by_b):
-    """The relative errors of these gradients of `weights @ x`, at an x that is exact to rounding."""
+def exact_errors(problem, x, weights, by_c, by_b, near=1e-9):
+    """The relative errors of these gradients of `weights @ x`, at an x that is this `near` its active constraints."""
     P, _, K, b, low, high, m_ub = arrays(problem)
-    size = 1e-9 * (1 + abs(x).max())
+    size = near * (1 + abs(x).max())
     free = (x - low > size) & (high - x > size)
     active = (np.arange(len(b)) >= m_ub) | (b - K @ x <= size)
     found = _pulled_back(P[np.ix_(free, free)], K[np.ix_(active, free)], weights[free])
