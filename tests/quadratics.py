@@ -59,7 +59,7 @@ def by_clarabel(problem):
     A, right = np.r_[K[m:], K[:m], -eye[has_low], eye[has_high]], np.r_[b[m:], b[:m], -low[has_low], high[has_high]]
     cones = [clarabel.ZeroConeT(len(b) - m), clarabel.NonnegativeConeT(len(right) - len(b) + m)]
     settings = clarabel.DefaultSettings()
-    settings.verbose, settings.tol_gap_abs, settings.tol_gap_rel = False, 1e-10, 1e-10
+    settings.verbose, settings.tol_gap_abs, settings.tol_gap_rel = False, 1e-13, 1e-13
     return clarabel.DefaultSolver(
         sparse.csc_matrix(np.triu(P)), c, sparse.csc_matrix(A), right, cones, settings
     ).solve()

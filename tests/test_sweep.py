@@ -38,6 +38,7 @@ def draw(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize("seed", SEEDS)
 def test_random_case(seed):
     rng = np.random.default_rng(seed)

@@ -23,7 +23,7 @@ from jaxipm.linalg.system import Matrix, NewtonSolve, stiffness
 # For data of each precision, the residual that passes, as a share of its terms,
 ACCURACY = {64: 1e-13, 32: 1e-9}
 # and the share of a vector that a matrix's product may keep if the vector is to count as null.
-NULL = {64: 1e-11, 32: 1e-6}
+NULL = {64: 1e-12, 32: 2e-7}
 # The same for a product with a diagonal, in which nothing cancels.
 NULL_DIAGONAL = 1e-14
 # A side without a right-hand side is measured against this share of the other's.

@@ -17,7 +17,7 @@ from jaxipm.problem.form import Point, Problem
 from jaxipm.problem.units import Units, positive
 
 # A slack, or a mean product s z, is lost in rounding below this many roundings of its usual size.
-NOISE = 16
+NOISE = 2
 # A multiplier this many times its slack, each in its unit, leaves no doubt. Nor does the reverse.
 CLEAR = 1e7
 # A Newton step decides a constraint if it keeps all but this share of the slack, or removes it. So many are taken.

@@ -59,6 +59,7 @@ LADDER = (
     Attempt(large_x=True, holds_tau=True),
     Attempt(large_x=True),
     Attempt(holds_tau=True),
+    Attempt(large_x=True, large_y=True, holds_tau=True),
     Attempt(),
 )
 ATTEMPTS = len(LADDER)
@@ -104,8 +105,9 @@ class _Run:
             (x, y, warm_s, warm_z), distance = starts.warm(self.task, self.units, best)
             s, z = warm_s.joined(), warm_z.joined()
             resumed = Iterate(x - self.caller.origin, y, s, z, at.tau, total(s * z) / positive(p.count))
-            is_near = (distance < NEAR) & (resumed.kappa > 0) & ~verify.hides_gap(self.caller, best, self.tol)
-            at = select(self.attempt.resumes & is_near & ~held, resumed, at)
+            is_near = (distance < NEAR) & ~verify.hides_gap(self.caller, best, self.tol)
+            # The search for a central point follows that for the optimum, which is then the best point.
+            at = select(self.attempt.resumes & (is_near | held) & (resumed.kappa > 0), resumed, at)
         return State(
             at=at,
             best=verify.blank(self.caller),

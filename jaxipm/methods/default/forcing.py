@@ -24,7 +24,7 @@ GROWING, THIN = 0.1, 1e-4
 
 class Watch(NamedTuple):
     suspects: Parts  # At the last step before the stall.
-    residual: Array  # As a multiple of what `tol` allows. It is infinite until the steps' lengths have removed it.
+    residual: Array  # As a multiple of what `tol` allows. It is infinite until the steps have brought x near its end.
     has_stalled: Array
 
     @classmethod

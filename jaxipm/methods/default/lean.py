@@ -109,7 +109,9 @@ class _Run:
         half_gap = verify.gap_allowed(p, p.objective(new.at.x), self.gap_tol) / 2
         done = self.count * new.mu <= half_gap
         is_late = new.infeasibility <= self.tol
-        is_due = is_late & (done if self.smoothing is None else done | (self.smoothing > 0))
+        is_due = is_late & done
+        if self.smoothing is not None:
+            is_due |= (self.smoothing > 0) & (new.infeasibility <= jnp.maximum(forcing.THIN, self.tol))
         unknown = (p.full(jnp.inf), p.full(jnp.inf))
         residual, in_gap = seldom(is_due, lambda wanted: self._leftover(new, forced, wanted), unknown)
         is_clean = (residual <= 1) & (in_gap <= half_gap)
@@ -171,7 +173,9 @@ class _Run:
         weight = computed_once(weight)
         if not p.K.inexact.rows:
             row += jnp.where(p.is_equality, weight * (units.row / units.objective) ** 2, 0)
-        return Shifts(weight * self.free, row)
+        if self.smoothing is None:
+            return Shifts(weight * self.free, row)
+        return Shifts(weight * self.free / (1 + abs(state.at.x) / units.column) ** 2, row)  # A centre can be far out.
 
     def _forced(self, state: State) -> Forced | None:
         if state.watch is None or self.smoothing is None:
