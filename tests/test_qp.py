@@ -277,3 +277,29 @@ def test_maros_meszaros(data_dir, part):
         assert result.success, row["name"]
         np.testing.assert_allclose(result.fun, float(row["optimum"]), rtol=1e-6, atol=1e-6, err_msg=row["name"])
         jax.clear_caches()
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_large_entries_neither_excuse_a_saddle_nor_defeat_a_definite_problem(dtype):
+    P, c = dtype([np.diag([1e6, -1]), [[1e12, 2e6], [2e6, 1]], [[1, 0.9999], [0.9999, 1]]]), dtype([1, 0.3])
+    result = quadprog(P, c)
+    np.testing.assert_array_equal(result.status, [Status.INVALID_INPUT, Status.INVALID_INPUT, Status.OPTIMAL])
+    np.testing.assert_allclose(result.x[2], -np.linalg.solve(np.float64(P[2]), c), rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_noise_in_a_ray_does_not_carry_its_fall():
+    """P is singular along (-1, 1, 0, 0, 0, 0), which is feasible and costs nothing."""
+    root = np.array([[2, 2, 0, 0, 1, 2], [0, 0, 1, -1, 0, 0], [0, 0, 0, 2, -2, 0]])
+    problem = {
+        "P": root.T @ root / 2**20,
+        "c": [0, 0, 0, 1, 0, -3],
+        "A_ub": [[1, 1, -1, 1, 3, 0], [0, -1, -2, 0, -2, 0], [2, 0, 0, 0, 0, 2]],
+        "b_ub": [0, 0, 0],
+        "A_eq": [[0, 0, 0, -2, 1, 0], [2, 2, 0, 1, 0, 0]],
+        "b_eq": [3, -1],
+        "bounds": np.c_[[-np.inf, 1, -1, 1, -1, -2], [1, *[np.inf] * 5]],
+    }
+    result = quadprog(**{name: np.float32(value) for name, value in problem.items()})
+    assert result.status == Status.OPTIMAL
+    assert result.fun == pytest.approx(by_clarabel(problem).obj_val, rel=1e-4)

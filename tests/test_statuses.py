@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import re
 
 import jax
 import numpy as np
@@ -98,6 +99,10 @@ def test_rounding_in_the_gap_does_not_defeat_a_far_optimum_without_an_interior()
     h, b = np.tile([3.0, -8, 0], (BATCH, 1)), np.tile([8.0, -3], (BATCH, 1))
     results = jaxipm.linprog(c, G.swapaxes(1, 2), h, A.swapaxes(1, 2), b, bounds)
     assert_right(results, np.zeros(BATCH), np.full(BATCH, -2e9 / 3 - 5))
+    cut_short = jaxipm.linprog(c, G.swapaxes(1, 2), h, A.swapaxes(1, 2), b, bounds, max_iter=40)
+    assert not cut_short.success.all()
+    advice = re.findall(r"tol=(\S+) should accept", cut_short.message)
+    assert all(float(each) > 1e-8 for each in advice), "a conflict that is only rounding needs no other tolerance"
 
 
 def test_1e20_is_infinity(sample):
