@@ -28,8 +28,8 @@ NULL = {64: 1e-12, 32: 2e-7}
 NULL_DIAGONAL = 1e-14
 # A side without a right-hand side is measured against this share of the other's.
 OTHER_SIDE = 1e-6
-# A solve fails after this many steps on one right-hand side, or after the second number in all.
-PATIENCE, MOST_STEPS = 12, 48
+# Unless it is given more, a solve has this many steps for one right-hand side, and for the second number of them.
+PATIENCE, RESTARTS = 12, 4
 
 
 class Damped(NamedTuple):
@@ -66,17 +66,13 @@ class _Search(NamedTuple):
     passed: Array
     is_reached: Array
 
-    @property
-    def going(self) -> Array:
-        return ~self.passed & (self.steps < PATIENCE)
-
 
 class _Fading(NamedTuple):
     part: Parts
     steps: Array  # That are left.
 
 
-def solve(system: Damped, right: Parts, bits: int, least: Array | float = 0.0) -> Solved:
+def solve(system: Damped, right: Parts, bits: int, least: Array | float = 0.0, patience: int = PATIENCE) -> Solved:
     """Solve in float64, for data that has this many bits. No right-hand side counts as smaller than `least`."""
     right, units = system.masked(right), system.units
     sizes = _sizes(right * units)
@@ -85,6 +81,9 @@ def solve(system: Damped, right: Parts, bits: int, least: Array | float = 0.0) -
     def afresh(right: Parts, is_reached: Array) -> _Search:
         steps, passed = jnp.zeros_like(is_reached, np.int32), jnp.zeros_like(is_reached)
         return _Search(right, right.map(jnp.zeros_like), right, sizes.map(jnp.zeros_like), steps, passed, is_reached)
+
+    def is_going(search: _Search) -> Array:
+        return ~search.passed & (search.steps < patience)
 
     def refine(last: _Search) -> _Search:
         w = system.solve(last.residual)
@@ -97,10 +96,10 @@ def solve(system: Damped, right: Parts, bits: int, least: Array | float = 0.0) -
 
         is_null = fails.map(jnp.logical_and, _is_null(system, w, own, crossed, bits)).map(computed_once)
         shorter = afresh(last.right - is_null.map(jnp.where, system.damping * w, 0), last.is_reached & ~is_null[0])
-        return select(last.going, select(_either(is_null), shorter, refined), last)
+        return select(is_going(last), select(_either(is_null), shorter, refined), last)
 
-    search = repeated(refine, afresh(right, jnp.ones_like(sizes[0], bool)), lambda search: search.going, MOST_STEPS)
-    dx, dy = search.found - _null_part(system, search.found, search.steps)
+    search = repeated(refine, afresh(right, jnp.ones_like(sizes[0], bool)), is_going, RESTARTS * patience)
+    dx, dy = search.found - _null_part(system, search.found, search.steps, patience)
     return Solved(dx, dy, search.passed, search.is_reached)
 
 
@@ -120,13 +119,13 @@ def _is_null(system: Damped, w: Parts, own: Parts, crossed: Parts, bits: int) ->
     return leak.map(jnp.less, _sizes(w / units))
 
 
-def _null_part(system: Damped, found: Parts, steps: Array) -> Parts:
+def _null_part(system: Damped, found: Parts, steps: Array, most: int) -> Parts:
     """What rounding has added along null vectors. All else fades here, as its error did in that many steps."""
 
     def fade(last: _Fading) -> _Fading:
         return _Fading(select(last.steps > 0, system.solve(system.damping * last.part), last.part), last.steps - 1)
 
-    return repeated(fade, _Fading(found, steps), lambda fading: fading.steps > 0, PATIENCE).part
+    return repeated(fade, _Fading(found, steps), lambda fading: fading.steps > 0, most).part
 
 
 def _sizes(v: Parts) -> Parts:

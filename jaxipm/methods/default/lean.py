@@ -175,7 +175,8 @@ class _Run:
             row += jnp.where(p.is_equality, weight * (units.row / units.objective) ** 2, 0)
         if self.smoothing is None:
             return Shifts(weight * self.free, row)
-        return Shifts(weight * self.free / (1 + abs(state.at.x) / units.column) ** 2, row)  # A centre can be far out.
+        far = jnp.maximum(abs(state.at.x) / (HOPELESS * units.column), 1)  # Where mu is large, so can the centre be.
+        return Shifts(weight * self.free / far**2, row)
 
     def _forced(self, state: State) -> Forced | None:
         if state.watch is None or self.smoothing is None:
