@@ -221,7 +221,9 @@ def test_kheirfams_constants(seed):
 
 def test_the_manual_names_tests_that_exist():
     folder = Path(__file__).parent
-    named = re.findall(r"`(?:(test_\w+\.py)::)?(test_\w+)`", (folder.parent / "docs" / "methods.md").read_text(encoding="utf-8"))
+    named = re.findall(
+        r"`(?:(test_\w+\.py)::)?(test_\w+)`", (folder.parent / "docs" / "methods.md").read_text(encoding="utf-8")
+    )
     assert len(named) > 10
     for file, name in named:
         assert f"def {name}(" in (folder / (file or __file__)).read_text(encoding="utf-8"), name

@@ -103,9 +103,12 @@ def natural_units(problem: Problem) -> Units:
         column = (pattern.transposed_times(row) + c * cost - column_logs) / column_count
         return column, row, (total(b * row) - rhs_logs) / rhs_count
 
-    column, row, _ = loop(0, GEOMETRIC_PASSES, fit, (0 * ones, 0 * on, p.full(0)))
+    column, row, shrinkage = loop(0, GEOMETRIC_PASSES, fit, (0 * ones, 0 * on, p.full(0)))
 
     column, row = _balanced(p, jnp.exp(column), jnp.exp(row), BALANCING_PASSES)
+    if p.P is not None:
+        is_fitted = pattern.transposed_times(on) + c > 0
+        column = _fitted_to_curvature(column, is_fitted, p.c, p.P.diagonal * jnp.exp(-shrinkage))
     rhs = on * (abs(p.b) + magnitudes.times(abs(p.origin))) / row
     bounds = jnp.minimum(_nonzero(p.lb), _nonzero(p.ub)) / column
     least = computed_once(_or_one(1 / jnp.maximum(largest(1 / _nonzero(rhs)), largest(1 / bounds))))
@@ -114,6 +117,13 @@ def natural_units(problem: Problem) -> Units:
     costs = p.c * column if p.P is None else (abs(p.c) + p.P.diagonal * size * column) * column
     cost = computed_once(_typical(costs))
     return Units(size * column, size * row, size * cost, least / size, _or_one(1 / largest(1 / _nonzero(costs))) / cost)
+
+
+def _fitted_to_curvature(column: Array, is_fitted: Array, c: Array, curvature: Array) -> Array:
+    """A variable that only P holds gets the unit in which it costs what the fitted ones do, in the geometric mean."""
+    costs = jnp.where(is_fitted, (abs(c) + curvature * column) * column, 0)
+    cost = computed_once(jnp.exp(total(_logarithm(costs)) / jnp.maximum(total(_used(costs)), 1)))
+    return jnp.where(~is_fitted & (curvature > 0), jnp.sqrt(cost / positive(curvature)), column)
 
 
 def _balanced(problem: Problem, column: Array, row: Array, passes: int) -> tuple[Array, Array]:
