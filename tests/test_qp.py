@@ -84,12 +84,16 @@ def test_twenty_thousand_small_degenerate_problems(shape):
     statuses = np.asarray(results.status)
     assert np.isin(statuses, [Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED]).all()
     assert_proved(problems, results)
+    unconfirmed = 0
     for i, (status, fun) in enumerate(zip(statuses, np.asarray(results.fun), strict=True)):
         problem = one(problems, i)
-        if status == Status.OPTIMAL:  # Clarabel's optimum shows that there is one, for less than two LPs cost.
-            np.testing.assert_allclose(fun, by_clarabel(problem).obj_val, rtol=1e-6, atol=1e-6)
+        # Clarabel's optimum shows that there is one, for less than two LPs cost. It fails on a few.
+        if status == Status.OPTIMAL and str((peer := by_clarabel(problem)).status) == "Solved":
+            np.testing.assert_allclose(fun, peer.obj_val, rtol=1e-6, atol=1e-6)
         else:
             assert status == status_of(problem)
+            unconfirmed += status == Status.OPTIMAL
+    assert unconfirmed < len(statuses) / 50
 
 
 @pytest.mark.parametrize(("decades", "cost"), [(2, 1), (5, 1), (0, 1e-7), (0, 1e7)])

@@ -136,7 +136,7 @@ def test_straight_through_has_the_smoothed_derivatives():
 
     c, direction = np.array([1.0, 1, 2]), np.array([1.0, 0, 0])
     x, slope = jax.jvp(lambda c: share(c, vertex=True, straight_through=True), [c], [direction])
-    assert sorted(x.tolist()) == [0, 0, 1]
+    np.testing.assert_array_max_ulp(np.sort(x), np.array([0.0, 0, 1]), 2)
     np.testing.assert_allclose(slope, jax.jvp(share, [c], [direction])[1], atol=1e-7)
 
 

@@ -2,7 +2,8 @@
 
 Their slacks shrink with the residuals, and their multipliers grow to match. That can go on only until the slacks are
 near the root of the rounding unit, beside x: then the factor cannot follow, and the residuals stall, which may be far
-above the tolerance. The slacks whose multipliers were still growing then are held at zero from then on.
+above the tolerance. The slacks whose multipliers were still growing then are held at zero from then on, if one of them
+had grown a long way. A multiplier that is merely on its way to its value has not.
 
 `tests/test_relative_interior.py` shows a change in the constants here.
 """
@@ -20,27 +21,37 @@ from jaxipm.problem.form import Problem
 # A slack may be forced if a full step would raise its multiplier by this share, and it is below the second share of the
 # largest x.
 GROWING, THIN = 0.1, 1e-4
+# One such multiplier must have grown by this factor without a pause.
+GROWTH = 10.0
 
 
 class Watch(NamedTuple):
+    growth: Parts  # Of each multiplier since its last pause.
     suspects: Parts  # At the last step before the stall.
     residual: Array  # As a multiple of what `tol` allows. It is infinite until the steps have brought x near its end.
     has_stalled: Array
 
     @classmethod
     def initial(cls, p: Problem) -> "Watch":
-        return cls(p.on_parts.map(jnp.zeros_like), p.full(jnp.inf), jnp.zeros(p.lanes, bool))
+        growth = p.on_parts.map(lambda on: jnp.ones(on.shape, p.dtype))
+        return cls(growth, p.on_parts.map(jnp.zeros_like), p.full(jnp.inf), jnp.zeros(p.lanes, bool))
 
     def after(self, p: Problem, at: Iterate, d: Iterate, length: Array, residual: Array) -> "Watch":
         """After a step from `at`. It stalls if it removes less than half of the residual that it should."""
         has_stalled = self.has_stalled | (residual > jnp.maximum((1 - length / 2) * self.residual, 1))
         thin, ones = computed_once(THIN * largest(abs(at.x - p.origin))), jnp.ones_like(at.x)
 
+        def grown(growth: Array, z: Array, dz: Array) -> Array:
+            return jnp.where(dz > GROWING * z, growth * (1 + length * dz / z), 1)
+
         def is_suspect(s: Array, z: Array, dz: Array, norm: Array) -> Array:
             return (dz > GROWING * z) & (s < thin * norm)
 
         suspects = at.s.map(is_suspect, at.z, d.z, p.parts(p.row_norms, ones, ones)).map(jnp.logical_and, p.on_parts)
-        return Watch(select(has_stalled, self.suspects, suspects), residual, has_stalled)
+        growth = self.growth.map(grown, at.z, d.z)
+        has_run_away = computed_once(largest(suspects.map(jnp.where, growth, 0).joined()) > GROWTH)
+        suspects = suspects.map(jnp.logical_and, has_run_away)
+        return Watch(growth, select(has_stalled, self.suspects, suspects), residual, has_stalled)
 
     def forced(self, seeks_centre: Array) -> Parts:
         return self.suspects.map(jnp.logical_and, computed_once(self.has_stalled & seeks_centre))
