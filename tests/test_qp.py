@@ -87,8 +87,10 @@ def test_twenty_thousand_small_degenerate_problems(shape):
     unconfirmed = 0
     for i, (status, fun) in enumerate(zip(statuses, np.asarray(results.fun), strict=True)):
         problem = one(problems, i)
-        # Clarabel's optimum shows that there is one, for less than two LPs cost. It fails on a few.
-        if status == Status.OPTIMAL and str((peer := by_clarabel(problem)).status) == "Solved":
+        # Clarabel's optimum shows that there is one, for less than two LPs cost. On a few it fails, or drifts so
+        # far along an unbounded face that rounding spoils its objective. Ours has its own proof above.
+        peer = by_clarabel(problem)
+        if status == Status.OPTIMAL and str(peer.status) == "Solved" and np.abs(peer.x).max() < 1e4:
             np.testing.assert_allclose(fun, peer.obj_val, rtol=1e-6, atol=1e-6)
         else:
             assert status == status_of(problem)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm.backend.lanes import computed_once, largest, loop, total
+from jaxipm.linalg.constants import epsilon
 from jaxipm.problem.form import Problem
 
 # A column this many times fainter than the mean one, against the rows' lengths, gets a larger rough unit.
@@ -45,7 +46,7 @@ def rough_units(p: Problem) -> Units:
     magnitudes, is_bounded, norms = p.K.magnitudes(), p.lower_on | p.upper_on, p.row_norms
     if not p.nonnegative:
         norms = magnitudes.times(is_bounded.astype(p.dtype))
-        norms = jnp.where(norms > 0, norms, p.row_norms)
+        norms = jnp.where(norms > epsilon(p.dtype) * p.row_norms, norms, p.row_norms)
     shares = magnitudes.transposed_times(jnp.where(p.row_on, 1 / positive(norms), 0))
     mean_share = computed_once(total(p.row_on.astype(p.dtype)) / p.n)
     fitted = jnp.where(shares > 0, mean_share / shares, 1)
