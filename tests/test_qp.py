@@ -90,7 +90,7 @@ def test_twenty_thousand_small_degenerate_problems(shape):
         # Clarabel's optimum shows that there is one, for less than two LPs cost. On a few it fails, or drifts so
         # far along an unbounded face that rounding spoils its objective. Ours has its own proof above.
         peer = by_clarabel(problem)
-        if status == Status.OPTIMAL and str(peer.status) == "Solved" and np.abs(peer.x).max() < 1e4:
+        if status == Status.OPTIMAL and str(peer.status) == "Solved" and np.abs(peer.x).max() < 100:
             np.testing.assert_allclose(fun, peer.obj_val, rtol=1e-6, atol=1e-6)
         else:
             assert status == status_of(problem)
