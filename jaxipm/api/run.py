@@ -37,16 +37,16 @@ def minimising(maximize: bool, inputs: stages.Inputs) -> stages.Inputs:
     """The inputs as a minimisation."""
     if not maximize:
         return inputs
-    c, P = jax.tree.map(operator.neg, (inputs.data.c, inputs.data.P))
-    return inputs._replace(data=inputs.data._replace(c=c, P=P))
+    c, P, offset = jax.tree.map(operator.neg, (inputs.data.c, inputs.data.P, inputs.offset))
+    return inputs._replace(data=inputs.data._replace(c=c, P=P), offset=offset)
 
 
 def restated(maximize: bool, offset: Array, result: Result) -> Result:
-    """That minimisation's result with the caller's signs and offset."""
+    """That minimisation's result, with its offset added and with the caller's signs."""
     if maximize:
         kinds = {name: result[name] for name in ("ineqlin", "eqlin", "lower", "upper")}
         flipped = {name: kind._replace(marginals=-kind.marginals) for name, kind in kinds.items()}
-        result = result._with(fun=-result.fun, **flipped)
+        result, offset = result._with(fun=-result.fun, **flipped), -offset
     return result._with(fun=result.fun + jnp.where(result.success, offset, lax.stop_gradient(offset)))
 
 

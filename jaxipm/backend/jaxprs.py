@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 import jax
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
-from jax.extend.core.primitives import jit_p
+from jax.extend.core.primitives import dot_general_p, jit_p
 
 Atom: TypeAlias = Var | Literal
 
@@ -28,7 +28,16 @@ def variables(atoms: Iterable[Atom]) -> list[Var]:
 
 def size(eqn: JaxprEqn) -> int:
     """The number of operations, counting those inside a loop or a call."""
-    return sum(size(inner) for param in eqn.params.values() for inner in getattr(param, "eqns", ())) or 1
+    return sum(map(size, _inside(eqn))) or 1
+
+
+def multiplies(eqn: JaxprEqn) -> bool:
+    """Whether it is a matrix product, or has one inside."""
+    return eqn.primitive is dot_general_p or any(map(multiplies, _inside(eqn)))
+
+
+def _inside(eqn: JaxprEqn) -> Iterable[JaxprEqn]:
+    return (inner for param in eqn.params.values() for inner in getattr(param, "eqns", ()))
 
 
 class Spliced(NamedTuple):

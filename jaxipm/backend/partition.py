@@ -2,8 +2,9 @@
 
 XLA dispatches a kernel per operation, which costs more than a tile's arithmetic. A single kernel removes that, but the
 time to compile one grows faster than its size. So the function is traced and cut: an outermost loop that is too large
-stays outside, and each run of other operations, in it or around it, becomes one kernel. Inner loops are never cut,
-since their steps can be as short as a dispatch.
+stays outside, and each run of other operations, in it or around it, becomes one kernel. A matrix product is left to
+XLA's library, and so the loops around one stay outside too. Other inner loops are never cut, since their steps can be
+as short as a dispatch.
 
 This reads the parameters of JAX's `while` primitive, which are not documented. Tested on 0.7.2, 0.10 and 0.12.
 """
@@ -18,7 +19,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
 from jax.extend.core.primitives import dynamic_update_slice_p, while_p
 
 from jaxipm.backend import fusion, jaxprs
-from jaxipm.backend.jaxprs import Atom, size, variables
+from jaxipm.backend.jaxprs import Atom, multiplies, size, variables
 
 Output = TypeVar("Output")
 
@@ -35,7 +36,7 @@ class _Piece(NamedTuple):
 
 
 def in_kernels(function: Callable[..., Output]) -> Callable[..., Output]:
-    """`function`, compiled in this way. It may use only what `fusion.one_kernel` allows."""
+    """`function`, compiled in this way. It may use matrix products, and what `fusion.one_kernel` allows."""
 
     def call(*arguments: object) -> Output:
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
@@ -58,10 +59,11 @@ def _cut(eqns: Sequence[JaxprEqn], outputs: Sequence[Atom]) -> list[_Piece]:
     for eqn in reversed(eqns):
         if read.isdisjoint(eqn.outvars):
             continue
-        if size(eqn) > room:
+        stands_alone = multiplies(eqn)
+        if stands_alone or size(eqn) > room:
             pieces.append(_Piece([], []))
             read_later = set(read)
-            room = LARGEST
+            room = 0 if stands_alone else LARGEST
         room -= size(eqn)
         pieces[-1].eqns.append(eqn)
         pieces[-1].results.extend(v for v in eqn.outvars if v in read_later)
@@ -107,15 +109,18 @@ class _Scope:
 
         varying = []
         for eqn in program.eqns:
-            if all(v in self.constants for v in variables(eqn.invars)) and size(eqn) <= LARGEST_CONSTANT:
+            is_cheap = size(eqn) <= LARGEST_CONSTANT and not multiplies(eqn)
+            if is_cheap and all(v in self.constants for v in variables(eqn.invars)):
                 self.constants.update(dict.fromkeys(eqn.outvars, eqn))
             else:
                 varying.append(eqn)
 
         for piece in _cut(varying, program.outputs):
             head = piece.eqns[0]
-            if outermost and head.primitive is while_p and size(head) > LARGEST:
+            if head.primitive is while_p and (multiplies(head) or (outermost and size(head) > LARGEST)):
                 self.values.update(zip(head.outvars, self._loop(head), strict=True))
+            elif multiplies(head):
+                self.values.update(zip(variables(piece.results), self._evaluated(piece), strict=True))
             else:
                 self.values.update(zip(variables(piece.results), self._kernel(piece), strict=True))
         return self._read(program.outputs)
@@ -141,7 +146,10 @@ class _Scope:
         )
 
     def _read(self, atoms: Sequence[Atom]) -> list[Array]:
-        function, inputs = self._function(_Piece([], list(atoms)))
+        return self._evaluated(_Piece([], list(atoms)))
+
+    def _evaluated(self, piece: _Piece) -> list[Array]:
+        function, inputs = self._function(piece)
         return function(*(self.values[v] for v in inputs))
 
     def _function(self, piece: _Piece) -> tuple[Callable[..., list[Array]], list[Var]]:

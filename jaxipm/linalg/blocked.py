@@ -3,11 +3,14 @@
 Every operation is elementwise across the lanes, and the code's size does not depend on the matrix's. Only the lower
 triangle of the Gram matrix is formed, block by block as it is needed. The diagonal blocks of the factor are stored
 inverted, so that a solve consists of products alone. With blocks of one entry, this is the plain column algorithm, and
-the Gram matrix is formed beforehand.
+the Gram matrix is formed beforehand. With signs S, a matrix that is not definite is factored as `L S L'`.
+
+A factor is stored as the blocks of its lower triangle, row by row: `(blocks, size, size, lanes)`.
 """
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +18,19 @@ import numpy as np
 from jax import Array, lax
 
 from jaxipm.backend.fusion import compiled_apart, materialised
-from jaxipm.backend.lanes import add, block, loop, terms, total, with_block
+from jaxipm.backend.lanes import NARROW, add, block, chunk_size, loop, take, terms, with_block
 from jaxipm.linalg.constants import diagonal_boost
 from jaxipm.linalg.products import apply, inverse_root
 
-# A shared matrix's Gram matrix is summed entry by entry if at most this share of its products is not zero.
-SPARSE = 0.15
-# Up to this many rows, the search for zeros costs more than it saves.
-SMALL = 6
+Column: TypeAlias = Callable[[Any], Array]  # A matrix's blocks in one block column, by their row.
+
+# From this order, a narrow tile is factored in blocks. Any other goes entry by entry, which skips the upper triangle.
+BLOCKED_ORDER = 18
+
+
+def block_size(order: int, width: int) -> int:
+    """For a matrix of this order, in a tile of this width."""
+    return chunk_size(order, width) if width <= NARROW and order >= BLOCKED_ORDER else 1
 
 
 @functools.partial(jax.jit, inline=True)
@@ -41,130 +49,170 @@ def _weighted(B: Array, w: Array, j: Any, size: int) -> Array:
     return _scaled_rows(B.reshape(len(B), -1), w.ravel(), jnp.asarray(j, np.uint32), size).reshape(size, *w.shape)
 
 
-def _inverse_factor(S: Array, d: Array) -> Array:
-    """The lower triangular W with `W (S + diag(d)) W' = I`. A row whose pivot is not positive becomes zero."""
+def _signed(v: Array, signs: Array | None, axis: int = 0) -> Array:
+    return v if signs is None else v * lax.expand_dims(signs, [k for k in range(v.ndim) if k != axis])
+
+
+def _inverse_factor(S: Array, d: Array, signs: Array | None) -> Array:
+    """The lower triangular W with `W (S + diag(d)) W' = diag(signs)`. A row whose pivot lacks its sign becomes zero."""
     if len(S) == 1:
-        return inverse_root(S + d[None])
+        return inverse_root(_signed(S + d[None], signs))
     index = lax.broadcasted_iota(np.uint32, (len(S), 1), 0)
 
     def add_row(k: Any, W: Array) -> Array:
         row = block(S, [k], [1])[0]
         factor_row = materialised(apply(W, row, 1))
-        pivot = block(row, [k], [1]) + block(d, [k], [1]) - add(terms(factor_row * factor_row, 0))[None]
-        new_row = materialised(inverse_root(pivot)) * ((index == k) - apply(W, factor_row, 0))
+        signed_row = _signed(factor_row, signs)
+        pivot = block(row, [k], [1]) + block(d, [k], [1]) - add(terms(factor_row * signed_row, 0))[None]
+        if signs is not None:
+            pivot = _signed(pivot, block(signs, [k], [1])) + _rounding(factor_row[None])
+        new_row = materialised(inverse_root(pivot)) * ((index == k) - apply(W, signed_row, 0))
         return with_block(W, [k], materialised(new_row)[None])
 
     return loop(0, len(S), add_row, jnp.zeros_like(S))
 
 
-def _sparse_gram(B: Array, w: Array, L: Array, size: int) -> tuple[Array, Array]:
-    """Whether a shared B is sparse, and if so its Gram matrix, added to L. A loop of one step or none is a branch."""
-    p, q = B.shape[:2]
-    counts = total(jnp.where(B[..., 0] != 0, 1.0, np.float32(0)))
-    sparse = total((counts * counts)[:, None])[0] <= SPARSE * p * p * q
-
-    def over_entries(k: Array, rows: Any, body: Any, G: Array) -> Array:
-        def visit(i: Array, G: Array) -> Array:
-            entry = block(B, [i, k], [1, 1])[0]
-            return loop(0, (entry[0, 0] != 0).astype(np.uint32), lambda _, G: body(i, entry, G), G)
-
-        return loop(0, rows, visit, G)
-
-    def column(k: Array, G: Array) -> Array:
-        def row(i: Array, left: Array, G: Array) -> Array:
-            def pair(j: Array, right: Array, G: Array) -> Array:
-                return with_block(G, [i, j], block(G, [i, j], [1, 1]) + (left * right * block(w, [k], [1]))[None])
-
-            return over_entries(k, (i // size + 1) * size, pair, G)
-
-        return over_entries(k, p, row, G)
-
-    return sparse, loop(0, sparse.astype(np.uint32) * q, column, L)
+def _rounding(rows: Array) -> Array:
+    """What these rows of a factor may leave in their pivots. With both signs, the matrix's diagonal does not show it."""
+    return diagonal_boost(rows.dtype) * add(terms(rows * rows, 1))
 
 
-def _gram_block(B: Array, weighted: Array, i: Any, S: Array, chunks: Any, chunk: int) -> Array:
-    """S plus block row i of B times `weighted'`, over the first chunks of their columns."""
-    sizes = len(S), chunk
-    return loop(0, chunks, lambda k, S: S + _outer(block(B, [i, k], sizes), block(weighted, [0, k], sizes)), S)
+def _part(signs: Array | None, j: Any, size: int) -> Array | None:
+    return None if signs is None else block(signs, [j], [size])
 
 
-def _gram_by_entries(B: Array, w: Array, L: Array, chunks: Any, chunk: int) -> Array:
-    """L plus the Gram matrix of B's first chunks of columns. Each chunk is used up while it is in the cache."""
+def _triangle(count: Any) -> Any:
+    return count * (count + 1) >> 1
+
+
+def _at(L: Array, first: Any, i: Any, j: Any) -> Array:
+    """Block (i, j) of the triangle that starts at L's block number `first`."""
+    return block(L, [first + _triangle(i) + j], [1])[0]
+
+
+def _with(L: Array, first: Any, i: Any, j: Any, value: Array) -> Array:
+    return with_block(L, [first + _triangle(i) + j], value[None])
+
+
+def _gram_by_entries(B: Array, w: Array, L: Array, chunk: int) -> Array:
+    """L plus the Gram matrix. Each chunk of B's columns is used up while it is in the cache."""
 
     def add_chunk(k: Any, G: Array) -> Array:
         def column(j: Any, G: Array) -> Array:
             weighted = materialised(block(B, [j, k], [1, chunk]) * block(w, [k], [chunk])[None])
 
             def entry(i: Any, G: Array) -> Array:
-                return with_block(G, [i, j], block(G, [i, j], [1, 1]) + _outer(block(B, [i, k], [1, chunk]), weighted))
+                return _with(G, 0, i, j, _at(G, 0, i, j) + _outer(block(B, [i, k], [1, chunk]), weighted))
 
             return loop(j, len(B), entry, G)
 
         return loop(0, len(B), column, G)
 
-    return loop(0, chunks, add_chunk, L)
+    return loop(0, len(w) // chunk, add_chunk, L)
 
 
-@compiled_apart(4, 5)
-def factor(B: Array, w: Array, d: Array, C: Array | None, size: int, chunk: int) -> Array:
-    """The factor `(p, p, lanes)` for B `(p, q, lanes or 1)`, where `size` divides p and `chunk` divides q."""
-    (p, q), width = B.shape[:2], w.shape[-1]
-    count, square = p // size, (size, size)
-    zero = jnp.zeros((size, size, width), B.dtype)
-    boost = np.repeat(np.eye(size, dtype=B.dtype).ravel() * diagonal_boost(B.dtype), width)
-    L = jnp.zeros((p, p, width), B.dtype) if C is None else jnp.broadcast_to(C, (p, p, width))
-    shared = B.shape[2] < width and p > SMALL
-    chunks: Any = q // chunk
-    if shared:
-        sparse, L = _sparse_gram(B, w, L, size)
-        chunks = jnp.where(sparse, np.uint32(0), np.uint32(chunks))
-    if size == 1:
-        L = _gram_by_entries(B, w, L, chunks, chunk)
-    elif shared:  # Products of blocks take up to twice as long if one side has a single lane.
-        B = materialised(jnp.broadcast_to(B, (p, q, width)))
+def eliminate(
+    L: Array, first: Any, d: Array, signs: Array | None, column_of: Callable[[Any], Column] | None = None
+) -> Array:
+    """Factor in place the triangle that starts at L's block `first`, or the one from `column_of`, plus `diag(d)`."""
+    _, size, _, width = L.shape
+    count, zero = len(d) // size, jnp.zeros(L.shape[1:], L.dtype)
+    boost = np.repeat(np.eye(size, dtype=L.dtype).ravel() * diagonal_boost(L.dtype), width)
 
     def column(j: Any, arrays: tuple[Array, Array]) -> tuple[Array, Array]:
-        L, weighted = arrays[0], _weighted(B, w, j, size) if size > 1 else None
+        L, own_signs = arrays[0], _part(signs, j, size)
+        given = None if column_of is None else column_of(j)
 
         def update(i: Any, panel: Array) -> Array:
             def schur(k: Any, S: Array) -> Array:
-                return S + _outer(block(L, [i, k], square), block(L, [j, k], square))
+                right = _at(L, first, j, k)
+                if signs is not None:
+                    right = materialised(_signed(right, _part(signs, k, size), 1))
+                return S + _outer(_at(L, first, i, k), right)
 
-            S = block(L, [i, j], square) if shared or size == 1 or C is not None else zero
-            if weighted is not None:
-                S = materialised(_gram_block(B, weighted, i, S, chunks, chunk).ravel())
+            S = _at(L, first, i, j) if given is None else given(i)
             done = materialised(loop(0, j, schur, zero).ravel())
             return with_block(panel, [i], (S.ravel() * (1 + jnp.where(i == j, boost, 0)) - done)[None])
 
         def scale(i: Any, L: Array) -> Array:
-            return with_block(L, [i, j], _outer(block(panel, [i], [1]).reshape(zero.shape), W))
+            return _with(L, first, i, j, _outer(block(panel, [i], [1]).reshape(zero.shape), signed_W))
 
         panel = loop(j, count, update, arrays[1])
-        W = _inverse_factor(block(panel, [j], [1]).reshape(zero.shape), block(d, [j], [size]))
-        return loop(j + 1, count, scale, with_block(L, [j, j], W)), panel
+        own_d = block(d, [j], [size])
+        if signs is not None:
+            own_d = loop(0, j, lambda k, d: d + _signed(_rounding(_at(L, first, j, k)), own_signs), own_d)
+        W = _inverse_factor(block(panel, [j], [1]).reshape(zero.shape), own_d, own_signs)
+        signed_W = W if signs is None else materialised(_signed(W, own_signs))
+        return loop(j + 1, count, scale, _with(L, first, j, j, W)), panel
 
-    return loop(0, count, column, (L, jnp.zeros((count, zero.size), B.dtype)))[0]
+    return loop(0, count, column, (L, jnp.zeros((count, zero.size), L.dtype)))[0]
 
 
-@compiled_apart(2)
-def solve(L: Array, r: Array, size: int) -> Array:
-    """Solve with a factor from `factor`."""
-    count, square = len(r) // size, (size, size)
+@compiled_apart(4, 5)
+def factor_gram(B: Array, w: Array, d: Array, C: Array | None, size: int, chunk: int) -> Array:
+    """The factor for B `(p, q, lanes or 1)`, where `size` divides p and `chunk` divides q."""
+    (p, q), width = B.shape[:2], w.shape[-1]
+    L = jnp.zeros((_triangle(p // size), size, size, width), B.dtype)
+    if size == 1:
+        L = L if C is None else jnp.broadcast_to(materialised(lower_triangle(C))[:, None, None], L.shape)
+        return eliminate(_gram_by_entries(B, w, L, chunk), 0, d, None)
+    if B.shape[2] < width:  # Products of blocks take up to twice as long if one side has a single lane.
+        B = materialised(jnp.broadcast_to(B, (p, q, width)))
 
-    def forward(j: Any, v: Array) -> Array:
-        def subtract(k: Any, rest: Array) -> Array:
-            return rest - apply(block(L, [j, k], square), block(v, [k], [size]), 1)
+    def column_of(j: Any) -> Column:
+        weighted, shape = _weighted(B, w, j, size), L.shape[1:]
 
-        rest = loop(0, j, subtract, block(v, [j], [size]))
-        return with_block(v, [j], apply(block(L, [j, j], square), rest, 1))
+        def gram_block(i: Any) -> Array:
+            def add_chunk(k: Any, S: Array) -> Array:
+                return S + _outer(block(B, [i, k], (size, chunk)), block(weighted, [0, k], (size, chunk)))
 
-    def backward(from_end: Any, v: Array) -> Array:
-        j = count - 1 - from_end
+            S = jnp.zeros(shape, B.dtype) if C is None else jnp.broadcast_to(block(C, [i, j], (size, size)), shape)
+            return materialised(loop(0, q // chunk, add_chunk, S).ravel())
 
-        def subtract(k: Any, rest: Array) -> Array:
-            return rest - apply(block(L, [k, j], square), block(v, [k], [size]), 0)
+        return gram_block
 
-        rest = loop(j + 1, count, subtract, block(v, [j], [size]))
-        return with_block(v, [j], apply(block(L, [j, j], square), rest, 0))
+    return eliminate(L, 0, d, None, column_of)
 
-    return loop(0, count, backward, compiled_apart()(lambda: loop(0, count, forward, r))())
+
+def lower_triangle(C: Array) -> Array:
+    """Its entries, row by row."""
+    rows, columns = np.tril_indices(len(C))
+    return take(C.reshape(-1, C.shape[-1]), rows * len(C) + columns)
+
+
+@compiled_apart(3)
+def solve(L: Array, r: Array, signs: Array | None, tiles: int = 1) -> Array:
+    """Solve with the factors of some tiles, which lie one above the other in L and in r."""
+    size = L.shape[1]
+    count = len(r) // (tiles * size)
+
+    def solve_tile(tile: Any, r: Array) -> Array:
+        first, top = tile * _triangle(count), tile * count
+
+        def forward(j: Any, v: Array) -> Array:
+            def subtract(k: Any, rest: Array) -> Array:
+                return rest - apply(_at(L, first, j, k), block(v, [top + k], [size]), 1)
+
+            rest = loop(0, j, subtract, block(v, [top + j], [size]))
+            return with_block(v, [top + j], apply(_at(L, first, j, j), rest, 1))
+
+        def backward(from_end: Any, v: Array) -> Array:
+            j = count - 1 - from_end
+
+            def subtract(k: Any, rest: Array) -> Array:
+                return rest - apply(_at(L, first, k, j), block(v, [top + k], [size]), 0)
+
+            rest = loop(j + 1, count, subtract, _signed(block(v, [top + j], [size]), _part(signs, j, size)))
+            return with_block(v, [top + j], apply(_at(L, first, j, j), rest, 0))
+
+        return loop(0, count, backward, compiled_apart()(lambda: loop(0, count, forward, r))())
+
+    return loop(0, tiles, solve_tile, r)
+
+
+def inverse_pivots(L: Array, order: int, tiles: int = 1) -> Array:
+    """Those of each tile's factor in turn, where its blocks make up this order. Zero where a pivot lacked its sign."""
+    size = L.shape[1]
+    i, k = np.divmod(np.arange(order), size)
+    blocks = np.arange(tiles)[:, None] * (len(L) // tiles) + _triangle(i) + i
+    return take(L.reshape(-1, L.shape[-1]), (blocks * size**2 + k * (size + 1)).ravel()) ** 2

@@ -11,8 +11,9 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jaxipm.backend.accelerator import on_accelerator
-from jaxipm.backend.lanes import NARROW, anywhere, chunk_size, padded
-from jaxipm.linalg import blocked
+from jaxipm.backend.fusion import materialised
+from jaxipm.backend.lanes import anywhere, chunk_size, padded, take
+from jaxipm.linalg import blocked, packed
 from jaxipm.linalg.constants import accurate_boost, diagonal_boost, huge
 from jaxipm.linalg.inverse import cholesky, gram, inverse_factor
 from jaxipm.linalg.orthogonal import orthonormalise
@@ -21,8 +22,9 @@ from jaxipm.linalg.system import NewtonSolve, Pair, Sides
 
 Solve: TypeAlias = Callable[[Array], Array]
 
-# From this order, a narrow tile is factored in blocks. Any other goes entry by entry, which skips the upper triangle.
-BLOCKED_ORDER = 18
+# A shared matrix goes to XLA's matrix products from this many entries, until its table of pairs has the second number.
+# `benchmarks.throughput dcopf_ptdf` shows a change.
+LEAST_SHARED, MOST_PAIRS = 300, 1 << 23
 
 
 def _is_known_zero(v: Array | np.ndarray) -> bool:
@@ -158,8 +160,8 @@ class TiledMatrix(_Dense):
 
     def factor_gram(self, w: Array, d: Array) -> Solve:
         p, q = self.array.shape[:2]
-        L = blocked.factor(self.array, padded(w, [q]), padded(d, [p]), self._padded_coupling, *self.chunks)
-        return lambda r: blocked.solve(L, padded(r, [p]), self.chunks[0])[: len(r)]
+        L = blocked.factor_gram(self.array, padded(w, [q]), padded(d, [p]), self._padded_coupling, *self.chunks)
+        return lambda r: blocked.solve(L, padded(r, [p]), None, 1)[: len(r)]
 
     def factor_gram_accurately(self, w: Array, d: Array) -> Solve:
         B = self.array[: len(d), : len(w)].swapaxes(0, 1) * jnp.sqrt(w)[:, None]
@@ -169,14 +171,46 @@ class TiledMatrix(_Dense):
     def is_definite(self, D: Array) -> Array:
         p, width = len(self.array), D.shape[-1]
         no_weights = jnp.zeros((1, width), D.dtype)
-        L = blocked.factor(self.array[:, :1], no_weights, padded(D, [p]), self._padded_coupling, self.chunks[0], 1)
-        inverse_pivots = lax.slice_in_dim(L.reshape(p * p, width), 0, p * p, p + 1)[: len(D)]
-        return ~anywhere(~(inverse_pivots > 0))
+        L = blocked.factor_gram(self.array[:, :1], no_weights, padded(D, [p]), self._padded_coupling, self.chunks[0], 1)
+        return ~anywhere(~(blocked.inverse_pivots(L, len(D)) > 0))
 
     @property
     def _padded_coupling(self) -> Array | None:
         p, n = len(self.array), self.sizes[0]
         return None if self.coupling is None else padded(self.coupling.array[:n, :n], [p, p])
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SharedMatrix(TiledMatrix):
+    """One matrix B for a whole tile. Each of its products is one of matrices, and so are the tile's Gram matrices."""
+
+    transposed: Array
+    pairs: Array  # The products of B's rows, two at a time, in the order of a lower triangle. A row of zeros follows.
+
+    @classmethod
+    def of(cls, B: Array, by_rows: bool) -> Self:
+        """From `(p, q, 1)`, with the factored side first."""
+        (p, q), rows = B.shape[:2], materialised(padded(B[..., 0], [len(B) + 1]))
+        left, right = (take(rows, np.r_[each, p]) for each in np.tril_indices(p))
+        return cls(B, by_rows, (p, q), (1, 1), transposed=rows[:p].T, pairs=left * right)
+
+    def _contract(self, v: Array, axis: int) -> Array:
+        return lax.dot(self.array[..., 0] if axis else self.transposed, v)
+
+    def map(self, function: Callable[[Array], Array]) -> Self:
+        return dataclasses.replace(self, array=function(self.array), transposed=function(self.transposed))
+
+    def magnitudes(self) -> Self:
+        return self.map(jnp.abs)
+
+    def factor_gram(self, w: Array, d: Array) -> Solve:
+        p, entries = len(d), lax.dot(self.pairs, w)
+        rows, columns = np.tril_indices(p)
+        if (C := self._padded_coupling) is not None:
+            entries += padded(blocked.lower_triangle(C), [len(entries)])
+        positions = np.full((p, p), len(rows))
+        positions[rows, columns] = np.arange(len(rows))
+        return packed.factor(entries, positions, len(rows), d).solve
 
 
 def matrix(K: Array, by_rows: bool, lanes: tuple[int, ...], C: Array | None = None) -> PlainMatrix | TiledMatrix:
@@ -187,8 +221,9 @@ def matrix(K: Array, by_rows: bool, lanes: tuple[int, ...], C: Array | None = No
 
     def tiled(B: Array, by_rows: bool) -> TiledMatrix:
         (p, q), (width,) = B.shape[:2], lanes
-        size = chunk_size(p, width) if width <= NARROW and p >= BLOCKED_ORDER else 1
-        chunk = chunk_size(q, width)
+        if B.shape[2] < width and LEAST_SHARED <= p * q <= MOST_PAIRS / p * 2:
+            return SharedMatrix.of(B, by_rows)
+        size, chunk = blocked.block_size(p, width), chunk_size(q, width)
         return TiledMatrix(padded(B, [p + -p % size, q + -q % chunk]), by_rows, (p, q), (size, chunk))
 
     whole = tiled(K if by_rows else K.swapaxes(0, 1), by_rows)

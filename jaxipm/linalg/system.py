@@ -22,6 +22,13 @@ class Sides(NamedTuple):
     rows: bool
 
 
+class Factor(NamedTuple):
+    """`L S L'`, where S is a diagonal of signs, with its unknowns in the order of elimination."""
+
+    solve: Callable[[Array], Array]
+    inverse_pivots: Callable[[], Array]  # Zero where a pivot lacked its sign.
+
+
 class Products(Protocol):
     def times(self, x: Array) -> Array:
         """K x."""

@@ -16,7 +16,7 @@ from typing import Generic, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 
 from jaxipm.linalg.pattern import Pattern
-from jaxipm.linalg.sparse import lines, sums
+from jaxipm.linalg.sparse import sums
 from jaxipm.linalg.sparse.ordering import Ordering
 
 Table = TypeVar("Table")
@@ -117,9 +117,14 @@ class Analysis:
         turn = self.turn[self.far[self.leaf_values]]
         return Products(left, right, self._entry(turn[left], turn[right]))
 
-    def factor_products(self) -> Products:
-        """What the other pivots add or subtract."""
-        below = np.flatnonzero(self.factor.rows > self.factor.columns)
+    def below(self, rounds: int) -> np.ndarray:
+        """The entries below the pivots of so many rounds."""
+        rows, columns = self.factor
+        return np.flatnonzero((rows > columns) & (self.rounds[columns] < rounds))
+
+    def factor_products(self, rounds: int) -> Products:
+        """What the pivots of so many rounds add or subtract."""
+        below = self.below(rounds)
         left, right = (below[each] for each in _pairs_in_columns(self.factor.columns[below]))
         return Products(left, right, self._entry(self.factor.rows[left], self.factor.rows[right]))
 
@@ -173,60 +178,14 @@ class Analysis:
         targets, terms = self._own_terms()
         return sums.plan(self.slot[targets], terms, self.slots + 2, self.zero)
 
-    def _elimination(self, with_leaves: bool) -> lines.Elimination:
+    def block_positions(self, turns: np.ndarray) -> np.ndarray:
+        """The slots among the last rounds' pivots, as a symmetric matrix."""
         rows, columns = self.factor
-        rounds, found = self.rounds + 1, self.factor_products()  # The leaves' products make up round 0.
-        source = columns[found.left]
-        subtracts = self.signs[source] == self.signs[columns[found.target]]
-        terms = np.stack([rounds[source], 2 * found.target + subtracts, self.slot[found.left], self.slot[found.right]])
-        if with_leaves:
-            leaves, first = self.leaf_products(), len(self.slot)
-            terms = np.c_[
-                np.stack([0 * leaves.left, 2 * leaves.target, first + leaves.left, first + leaves.right]), terms
-            ]
-        term_rounds, group, left, right = terms[:, np.argsort(terms[0], kind="stable")]
-        packed = lines.pack(lines.Terms(group, left, right), padding=(self.slot[self.slots],) * 2)
-
-        # A line is played as soon as its last product is known, while that one's column is still in the cache.
-        order = np.argsort(packed.last_term, kind="stable")
-        target, subtracts = np.divmod(packed.group[order], 2)
-        pivots, below = np.argsort(rounds, kind="stable"), np.flatnonzero(rows > columns)
-        below = below[np.argsort(rounds[columns[below]], kind="stable")]
-        each_round = rounds[pivots], rounds[columns[below]], term_rounds[packed.last_term[order]]
-        return lines.Elimination(
-            roots=lines.table(self.slot[self.diagonal[pivots]]),
-            scalings=lines.table(self.slot[below], self.slot[self.diagonal[columns[below]]]),
-            lines=lines.table(self.slot[target], subtracts, packed.products[order]),
-            starts=lines.table(*(np.searchsorted(each, np.arange(rounds.max() + 2)) for each in each_round)),
-        )
-
-    @functools.cached_property
-    def elimination(self) -> lines.Elimination:
-        """From `assembly` to the factor."""
-        return self._elimination(with_leaves=False)
-
-    @functools.cached_property
-    def full_elimination(self) -> lines.Elimination:
-        """From `bare_assembly` to the factor, with the leaves' columns of it in further slots."""
-        return self._elimination(with_leaves=True)
-
-    @functools.cached_property
-    def substitution(self) -> BothWays[np.ndarray]:
-        """The solves with L and with L'."""
-        below = np.flatnonzero(self.factor.rows > self.factor.columns)
-        rows, columns = self.factor.rows[below], self.factor.columns[below]
-
-        zero, one = self.slot[self.slots :]
-
-        def table(target: np.ndarray, source: np.ndarray, order: np.ndarray) -> np.ndarray:
-            terms = lines.Terms(np.argsort(order)[target], self.slot[below], source)
-            packed = lines.pack(terms, padding=(zero, order[0]), least=np.ones(self.size, int))
-            unknown = order[packed.group]
-            is_last = np.diff(unknown, append=-1) != 0
-            return lines.table(unknown, np.where(is_last, self.slot[self.diagonal[unknown]], one), packed.products)
-
-        in_rounds = np.argsort(self.rounds, kind="stable")
-        return BothWays(table(rows, columns, in_rounds), table(columns, rows, in_rounds[::-1]))
+        inside = np.flatnonzero(np.isin(columns, turns))
+        i, j = np.searchsorted(turns, rows[inside]), np.searchsorted(turns, columns[inside])
+        positions = np.full((len(turns),) * 2, self.slot[self.slots])
+        positions[i, j] = positions[j, i] = self.slot[inside]
+        return positions
 
     @functools.cached_property
     def leaf_columns(self) -> BothWays[sums.Sums]:

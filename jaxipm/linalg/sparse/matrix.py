@@ -10,11 +10,10 @@ from jax import Array
 
 from jaxipm.backend.fusion import materialised
 from jaxipm.backend.lanes import anywhere, constant, take
-from jaxipm.linalg.constants import doubled_boost, huge
-from jaxipm.linalg.sparse import lines, rounds, sums
+from jaxipm.linalg.constants import huge
+from jaxipm.linalg.sparse import rounds, sums, tiles
 from jaxipm.linalg.sparse.analysis import Analysis
-from jaxipm.linalg.sparse.rounds import Factor
-from jaxipm.linalg.system import NewtonSolve, Pair, Sides
+from jaxipm.linalg.system import Factor, NewtonSolve, Pair, Sides
 
 
 class Coupling(NamedTuple):
@@ -91,7 +90,7 @@ class SparseMatrix:
     def is_definite(self, D: Array) -> Array:
         a, no_rows = self.analysis, jnp.full((self.analysis.near_size, *D.shape[1:]), jnp.inf, D.dtype)
         factor = self._factor(D, no_rows, jnp.zeros_like(no_rows), accurate=False)
-        return ~anywhere(~(factor.inverse_pivots(a.turn[: a.far_size]) > 0))
+        return ~anywhere(~(take(factor.inverse_pivots(), a.turn[: a.far_size]) > 0))
 
     def _on_leaves(self, value: Array, otherwise: Array | float) -> Array:
         is_leaf = self.analysis.is_leaf
@@ -108,21 +107,7 @@ class SparseMatrix:
         if accurate:
             leaves = take(self.values, a.leaf_values) * take(materialised(jnp.sqrt(weight)), a.near[a.leaf_values])
             slots = jnp.concatenate([slots, leaves])
-        return _by_lines(a, slots, accurate) if slots.ndim > 1 else rounds.factor(a, slots, accurate)
-
-
-def _by_lines(a: Analysis, slots: Array, accurate: bool) -> Factor:
-    """A tile's factor."""
-    if accurate:
-        L = lines.eliminate_accurately(a.full_elimination, slots, doubled_boost(slots.dtype))[: a.slots + 2]
-    else:
-        L = lines.eliminate(a.elimination, slots)
-
-    def solve(right: Array) -> Array:
-        half = lines.substitute(a.substitution.forward, L, right)
-        return lines.substitute(a.substitution.back, L, half if a.is_leaf.all() else half * constant(a.signs, right))
-
-    return Factor(solve, lambda turns: take(L, a.slot[a.diagonal[turns]]) ** 2)
+        return (tiles if slots.ndim > 1 else rounds).factor(a, slots, accurate)
 
 
 def _followed_by(v: Array, *numbers: float) -> Array:

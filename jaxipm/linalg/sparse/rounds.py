@@ -6,7 +6,7 @@ one gather and one scatter. The last rounds have few pivots each, and are factor
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +18,7 @@ from jaxipm.linalg.inverse import inverse_factor
 from jaxipm.linalg.products import dot
 from jaxipm.linalg.sparse import doubled, steps
 from jaxipm.linalg.sparse.analysis import Analysis
+from jaxipm.linalg.system import Factor
 
 Values = TypeVar("Values")
 
@@ -29,13 +30,6 @@ VECTORS = 16
 ADDS, SUBTRACTS, LOWERS_PIVOT = range(3)
 
 
-class Factor(NamedTuple):
-    """`L S L'`, with its unknowns in the order of elimination."""
-
-    solve: Callable[[Array], Array]
-    inverse_pivots: Callable[[np.ndarray], Array]  # At these turns. Zero where a pivot was not positive.
-
-
 class _Tables:
     """The steps for one pattern. The accurate factor takes the leaves' products too, and has no dense block."""
 
@@ -45,8 +39,7 @@ class _Tables:
         zero, one = a.slot[a.slots :]
         pivot_slots = a.slot[a.diagonal]
 
-        found = a.factor_products()
-        left, right, target = (each[rounds[columns[found.left]] < last] for each in found)
+        left, right, target = a.factor_products(last)
         subtracts = a.signs[columns[left]] == a.signs[columns[target]]
         effect = np.where(subtracts, np.where(left == right, LOWERS_PIVOT, SUBTRACTS), ADDS)
         terms, size = np.stack([a.slot[left], a.slot[right], pivot_slots[columns[left]], effect]), len(a.slot)
@@ -57,17 +50,14 @@ class _Tables:
             size += len(a.leaf_values)
         self.elimination = steps.plan(rounds[columns[target]], a.slot[target], terms, [zero, zero, one, ADDS], size)
 
-        below = np.flatnonzero((rows > columns) & (rounds[columns] < last))
+        below = a.below(last)
         self.multiples = np.r_[a.slot[below], zero], np.r_[columns[below], 0]
         i, j, entries, padding = rows[below], columns[below], np.arange(len(below)), [len(below), 0]
         self.forward = steps.plan(rounds[i], i, np.stack([entries, j]), padding, a.size)
         self.back = steps.plan(-rounds[j], j, np.stack([entries, i]), padding, a.size)
 
         self.dense = np.flatnonzero(rounds == last).astype(np.uint32)
-        inside = np.flatnonzero(rounds[columns] == last)
-        i, j = np.searchsorted(self.dense, rows[inside]), np.searchsorted(self.dense, columns[inside])
-        self.block = np.full((len(self.dense),) * 2, zero)
-        self.block[i, j] = self.block[j, i] = a.slot[inside]
+        self.block = a.block_positions(self.dense)
 
 
 _tables = functools.lru_cache(maxsize=16)(_Tables)
@@ -120,7 +110,7 @@ def _eliminate_accurately(V: doubled.Number, targets: Array, terms: Array) -> do
 
 
 def factor(a: Analysis, slots: Array, accurate: bool) -> Factor:
-    """From the slots that `lines.eliminate` takes, or `lines.eliminate_accurately`."""
+    """From the slots that `Analysis.assembly` gives, or for an accurate factor `bare_assembly` and the leaves' columns."""
     tables = _tables(a, accurate)
     if accurate:
         V = _play(tables.elimination, _eliminate_accurately, doubled.Number(slots, jnp.zeros_like(slots))).high
@@ -144,4 +134,4 @@ def factor(a: Analysis, slots: Array, accurate: bool) -> Factor:
             scaled = scaled.at[dense].set(dot(dot(W, take(half, dense)) * signs[dense], W), unique_indices=True)
         return _play(tables.back, substitute, scaled)
 
-    return Factor(solve, functools.partial(take, inverses))
+    return Factor(solve, lambda: inverses)

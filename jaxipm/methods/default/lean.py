@@ -106,7 +106,8 @@ class _Run:
         new = self._moved(state, d, lengths, predicted)
 
         # Half of the gap that `tol` allows is for the products, and half for the residuals.
-        half_gap = verify.gap_allowed(p, p.objective(new.at.x), self.gap_tol) / 2
+        size = verify.objective_size(p, p.objective(new.at.x), self.gap_tol)
+        half_gap = verify.gap_allowed(p, size, self.gap_tol) / 2
         done = self.count * new.mu <= half_gap
         is_late = new.infeasibility <= self.tol
         is_due = is_late & done

@@ -1,0 +1,64 @@
+"""Factor a tile's dense symmetric matrices, whose entries lie anywhere in one array.
+
+A wide tile of large matrices overflows the cache, so it is cut into narrow ones, which are factored in turn.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxipm.backend.fusion import compiled_apart, materialised
+from jaxipm.backend.lanes import NARROW, block, loop, padded, take, with_block
+from jaxipm.linalg import blocked
+from jaxipm.linalg.system import Factor
+
+# From this order a wide tile's triangles take over 1 MB, and it is cut. `benchmarks.throughput set_cover` shows a change.
+CUT_ORDER = 64
+
+
+def factor(entries: Array, positions: np.ndarray, zero: int, d: Array, signs: np.ndarray | None = None) -> Factor:
+    """The matrix has a lower triangle from these `positions` of `entries`, plus `diag(d)`. The entry `zero` is 0.
+
+    With `signs`, the entries of each column are given times its sign.
+    """
+    order, width = d.shape
+    tiles = width // NARROW if order >= CUT_ORDER and width % NARROW == 0 else 1
+    lanes = width // tiles
+    size = blocked.block_size(order, lanes)
+    p = order + -order % size
+    S = None if signs is None or np.all(signs > 0) else jnp.asarray(np.r_[signs, np.ones(p - order)], d.dtype)
+
+    def cut(v: Array) -> Array:
+        return padded(v, [p]).reshape(p, tiles, lanes).swapaxes(0, 1).reshape(tiles * p, lanes)
+
+    def joined(v: Array) -> Array:
+        return v.reshape(tiles, p, lanes).swapaxes(0, 1).reshape(p, width)[:order]
+
+    square = np.pad(positions, (0, p - order), constant_values=zero).reshape(p // size, size, p // size, size)
+    i, j = np.tril_indices(p // size)
+    L = _factor(entries, square[i, :, j].astype(np.uint32), j.astype(np.uint32), cut(d), S)
+    return Factor(
+        solve=lambda r: joined(blocked.solve(L, cut(r), S, tiles)),
+        inverse_pivots=lambda: joined(blocked.inverse_pivots(L, p, tiles)),
+    )
+
+
+@compiled_apart()
+def _factor(entries: Array, positions: Array, columns: Array, d: Array, signs: Array | None) -> Array:
+    """From each block's positions and its block column."""
+    (blocks, size, _), lanes = positions.shape, d.shape[-1]
+    tiles = entries.shape[-1] // lanes
+
+    def gather(k: Any, L: Array) -> Array:
+        values = -materialised(-take(entries, block(positions, [k], [1]).ravel())).reshape(size, size, tiles, lanes)
+        if signs is not None:
+            values *= block(signs, [block(columns, [k], [1])[0]], [size])[None, :, None, None]
+        return with_block(L, [0, k], jnp.moveaxis(values, 2, 0)[:, None])
+
+    def eliminate(tile: Any, L: Array) -> Array:
+        return blocked.eliminate(L, tile * blocks, block(d, [tile], [len(d) // tiles]), signs)
+
+    L = loop(0, blocks, gather, jnp.zeros((tiles, blocks, size, size, lanes), d.dtype))
+    return loop(0, tiles, eliminate, L.reshape(-1, size, size, lanes))
