@@ -1,7 +1,8 @@
 """The default method's first stage: Mehrotra's predictor-corrector with nothing that an easy problem does not need.
 
-It goes from an infeasible interior point by the steps of `correctors`. There is no search for certificates: a problem
-that does not converge briskly is given up, and the point it ends on counts only if it passes `verify.assess`.
+It goes from an infeasible interior point by the steps of `correctors`. A problem that does not converge briskly is given
+up. The point that it ends on counts if it passes `verify.assess`, or if its multipliers prove the problem infeasible,
+as they mostly do where the variables have both bounds.
 
 `benchmarks.throughput`, `benchmarks.netlib` and `tests/test_awkward.py` show a change in the constants here.
 """
@@ -20,7 +21,9 @@ from jaxipm.methods.default.correctors import Lengths
 from jaxipm.methods.default.direction import Balance, Forced, Iterate, Newton, balance
 from jaxipm.methods.progress import history_row, is_central
 from jaxipm.methods.system import Shifts
-from jaxipm.problem import verify
+from jaxipm.problem import certificates, verify
+from jaxipm.problem.form import Point
+from jaxipm.problem.messages import SLIGHT
 from jaxipm.problem.status import RUNNING, Status
 from jaxipm.problem.units import positive, rough_units
 
@@ -135,9 +138,16 @@ class _Run:
     def finish(self, state: State) -> verify.Answer:
         p, forced = self.p, self._forced(state)
         answer = verify.assess(p, state.at.point(p), self.tol, self.smoothing, forced=forced and forced.where)
-        if p.precision == jnp.float32 or self.smoothing is not None:
-            return answer
-        return answer._replace(status=jnp.where(verify.hides_gap(p, answer.point, self.tol), RUNNING, answer.status))
+        if p.precision != jnp.float32 and self.smoothing is None:
+            answer = answer._replace(status=jnp.where(verify.hides_gap(p, answer.point, self.tol), RUNNING, answer.status))
+
+        def disproved(wanted: Array) -> tuple[Array, Point]:
+            conflict = certificates.farkas(p, jnp.where(wanted, answer.point.y, 0), self.tol)
+            # The message quotes the size of a slight conflict, which the careful stage measures.
+            return conflict.proved & (conflict.tol > SLIGHT[p.precision]), conflict.proof
+
+        unproved = (jnp.zeros(p.lanes, bool), answer.point)
+        return certificates.proved_infeasible(answer, *seldom(~answer.is_feasible, disproved, unproved))
 
     def _moved(self, state: State, d: Iterate, lengths: Lengths, predicted: Lengths) -> State:
         """After the step, or at a new start. A problem that has stopped stays where it is."""
