@@ -94,6 +94,18 @@ def _with(L: Array, first: Any, i: Any, j: Any, value: Array) -> Array:
     return with_block(L, [first + _triangle(i) + j], value[None])
 
 
+def _flat(S: Array) -> Array:
+    return materialised(S.ravel())
+
+
+@compiled_apart(3)
+def _remainder(L: Array, index: Any, on_diagonal: Any, size: int, done: Array, added: Array | None = None) -> Array:
+    """A block with its boost, less what is `done`. All are flat: over the lanes alone, this would not be vectorised."""
+    S = block(L, [index], [1]) if added is None else block(L, [index], [1]) + added
+    boost = np.repeat(np.eye(size, dtype=L.dtype).ravel() * diagonal_boost(L.dtype), len(done) // size**2)
+    return S * (1 + jnp.where(on_diagonal, boost, 0)) - done
+
+
 def _gram_by_entries(B: Array, w: Array, L: Array, chunk: int) -> Array:
     """L plus the Gram matrix. Each chunk of B's columns is used up while it is in the cache."""
 
@@ -114,14 +126,13 @@ def _gram_by_entries(B: Array, w: Array, L: Array, chunk: int) -> Array:
 def eliminate(
     L: Array, first: Any, d: Array, signs: Array | None, column_of: Callable[[Any], Column] | None = None
 ) -> Array:
-    """Factor in place the triangle that starts at L's block `first`, or the one from `column_of`, plus `diag(d)`."""
-    _, size, _, width = L.shape
+    """Factor in place the triangle that starts at L's block `first`, plus the one from `column_of` and `diag(d)`."""
+    size = L.shape[1]
     count, zero = len(d) // size, jnp.zeros(L.shape[1:], L.dtype)
-    boost = np.repeat(np.eye(size, dtype=L.dtype).ravel() * diagonal_boost(L.dtype), width)
 
     def column(j: Any, arrays: tuple[Array, Array]) -> tuple[Array, Array]:
         L, own_signs = arrays[0], _part(signs, j, size)
-        given = None if column_of is None else column_of(j)
+        added = None if column_of is None else column_of(j)
 
         def update(i: Any, panel: Array) -> Array:
             def schur(k: Any, S: Array) -> Array:
@@ -130,9 +141,8 @@ def eliminate(
                     right = materialised(_signed(right, _part(signs, k, size), 1))
                 return S + _outer(_at(L, first, i, k), right)
 
-            S = _at(L, first, i, j) if given is None else given(i)
-            done = materialised(loop(0, j, schur, zero).ravel())
-            return with_block(panel, [i], (S.ravel() * (1 + jnp.where(i == j, boost, 0)) - done)[None])
+            parts = [_flat(loop(0, j, schur, zero))] + ([] if added is None else [_flat(added(i))])
+            return with_block(panel, [i], _remainder(L.reshape(len(L), -1), first + _triangle(i) + j, i == j, size, *parts))
 
         def scale(i: Any, L: Array) -> Array:
             return _with(L, first, i, j, _outer(block(panel, [i], [1]).reshape(zero.shape), signed_W))
@@ -150,34 +160,39 @@ def eliminate(
 
 @compiled_apart(4, 5)
 def factor_gram(B: Array, w: Array, d: Array, C: Array | None, size: int, chunk: int) -> Array:
-    """The factor for B `(p, q, lanes or 1)`, where `size` divides p and `chunk` divides q."""
+    """The factor for B `(p, q, lanes or 1)`, where `size` divides p and `chunk` divides q. C is a `triangle`."""
     (p, q), width = B.shape[:2], w.shape[-1]
-    L = jnp.zeros((_triangle(p // size), size, size, width), B.dtype)
+    shape = (_triangle(p // size), size, size, width)
+    L = jnp.zeros(shape, B.dtype) if C is None else jnp.broadcast_to(C, shape)
     if size == 1:
-        L = L if C is None else jnp.broadcast_to(materialised(lower_triangle(C))[:, None, None], L.shape)
         return eliminate(_gram_by_entries(B, w, L, chunk), 0, d, None)
     if B.shape[2] < width:  # Products of blocks take up to twice as long if one side has a single lane.
         B = materialised(jnp.broadcast_to(B, (p, q, width)))
 
     def column_of(j: Any) -> Column:
-        weighted, shape = _weighted(B, w, j, size), L.shape[1:]
+        weighted = _weighted(B, w, j, size)
 
         def gram_block(i: Any) -> Array:
             def add_chunk(k: Any, S: Array) -> Array:
                 return S + _outer(block(B, [i, k], (size, chunk)), block(weighted, [0, k], (size, chunk)))
 
-            S = jnp.zeros(shape, B.dtype) if C is None else jnp.broadcast_to(block(C, [i, j], (size, size)), shape)
-            return materialised(loop(0, q // chunk, add_chunk, S).ravel())
+            return loop(0, q // chunk, add_chunk, jnp.zeros(shape[1:], B.dtype))
 
         return gram_block
 
     return eliminate(L, 0, d, None, column_of)
 
 
-def lower_triangle(C: Array) -> Array:
-    """Its entries, row by row."""
-    rows, columns = np.tril_indices(len(C))
-    return take(C.reshape(-1, C.shape[-1]), rows * len(C) + columns)
+def cells(order: int, size: int) -> np.ndarray:
+    """For each entry of a triangle's blocks, its position in the matrix, counted row by row."""
+    i, j = np.tril_indices(order // size)
+    return np.arange(order**2).reshape(order // size, size, order // size, size)[i, :, j]
+
+
+def triangle(C: Array, size: int) -> Array:
+    """A tile's matrix, laid out as a factor is."""
+    positions = cells(len(C), size)
+    return materialised(take(C.reshape(-1, C.shape[-1]), positions.ravel()).reshape(*positions.shape, -1))
 
 
 @compiled_apart(3)

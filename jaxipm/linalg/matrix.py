@@ -142,6 +142,7 @@ class TiledMatrix(_Dense):
     chunks: tuple[int, int]
     absolute: bool = False  # Whether products take the entries' absolute values, which spares a copy of the tile.
     coupling: "TiledMatrix | None" = None
+    coupling_triangle: Array | None = None  # The same, laid out as the factor is.
 
     def _contract(self, v: Array, axis: int) -> Array:
         return contract(self.array, padded(v, [self.array.shape[axis]]), axis, self.absolute)[: self.sizes[1 - axis]]
@@ -160,7 +161,7 @@ class TiledMatrix(_Dense):
 
     def factor_gram(self, w: Array, d: Array) -> Solve:
         p, q = self.array.shape[:2]
-        L = blocked.factor_gram(self.array, padded(w, [q]), padded(d, [p]), self._padded_coupling, *self.chunks)
+        L = blocked.factor_gram(self.array, padded(w, [q]), padded(d, [p]), self.coupling_triangle, *self.chunks)
         return lambda r: blocked.solve(L, padded(r, [p]), None, 1)[: len(r)]
 
     def factor_gram_accurately(self, w: Array, d: Array) -> Solve:
@@ -171,13 +172,8 @@ class TiledMatrix(_Dense):
     def is_definite(self, D: Array) -> Array:
         p, width = len(self.array), D.shape[-1]
         no_weights = jnp.zeros((1, width), D.dtype)
-        L = blocked.factor_gram(self.array[:, :1], no_weights, padded(D, [p]), self._padded_coupling, self.chunks[0], 1)
+        L = blocked.factor_gram(self.array[:, :1], no_weights, padded(D, [p]), self.coupling_triangle, self.chunks[0], 1)
         return ~anywhere(~(blocked.inverse_pivots(L, len(D)) > 0))
-
-    @property
-    def _padded_coupling(self) -> Array | None:
-        p, n = len(self.array), self.sizes[0]
-        return None if self.coupling is None else padded(self.coupling.array[:n, :n], [p, p])
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -206,8 +202,8 @@ class SharedMatrix(TiledMatrix):
     def factor_gram(self, w: Array, d: Array) -> Solve:
         p, entries = len(d), lax.dot(self.pairs, w)
         rows, columns = np.tril_indices(p)
-        if (C := self._padded_coupling) is not None:
-            entries += padded(blocked.lower_triangle(C), [len(entries)])
+        if self.coupling_triangle is not None:
+            entries += padded(self.coupling_triangle[:, 0, 0], [len(entries)])
         positions = np.full((p, p), len(rows))
         positions[rows, columns] = np.arange(len(rows))
         return packed.factor(entries, positions, len(rows), d).solve
@@ -227,4 +223,7 @@ def matrix(K: Array, by_rows: bool, lanes: tuple[int, ...], C: Array | None = No
         return TiledMatrix(padded(B, [p + -p % size, q + -q % chunk]), by_rows, (p, q), (size, chunk))
 
     whole = tiled(K if by_rows else K.swapaxes(0, 1), by_rows)
-    return whole if C is None else dataclasses.replace(whole, coupling=tiled(C, True))
+    if C is None:
+        return whole
+    triangle = blocked.triangle(padded(C, [len(whole.array)] * 2), whole.chunks[0])
+    return dataclasses.replace(whole, coupling=tiled(C, True), coupling_triangle=triangle)

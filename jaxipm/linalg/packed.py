@@ -36,9 +36,9 @@ def factor(entries: Array, positions: np.ndarray, zero: int, d: Array, signs: np
     def joined(v: Array) -> Array:
         return v.reshape(tiles, p, lanes).swapaxes(0, 1).reshape(p, width)[:order]
 
-    square = np.pad(positions, (0, p - order), constant_values=zero).reshape(p // size, size, p // size, size)
-    i, j = np.tril_indices(p // size)
-    L = _factor(entries, square[i, :, j].astype(np.uint32), j.astype(np.uint32), cut(d), S)
+    in_blocks = np.pad(positions, (0, p - order), constant_values=zero).ravel()[blocked.cells(p, size)]
+    _, columns = np.tril_indices(p // size)
+    L = _factor(entries, in_blocks.astype(np.uint32), columns.astype(np.uint32), cut(d), S)
     return Factor(
         solve=lambda r: joined(blocked.solve(L, cut(r), S, tiles)),
         inverse_pivots=lambda: joined(blocked.inverse_pivots(L, p, tiles)),
