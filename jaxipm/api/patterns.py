@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxipm.backend.tracing import in_transformation, is_traced
+from jaxipm.linalg.core import Core
 from jaxipm.linalg.pattern import Pattern
 from jaxipm.linalg.sparse.analysis import Analysis
 from jaxipm.methods.base import Shape
@@ -30,12 +31,12 @@ class Patterns:
     """
 
     def __init__(self) -> None:
-        self._taken: dict[Shape, collections.deque[Analysis]] = {}
+        self._taken: dict[Shape, collections.deque[Analysis | Core]] = {}
         self._lost: dict[int, float] = {}
-        self._structures: dict[Analysis, Structure] = {}
+        self._structures: dict[Analysis | Core, Structure] = {}
         self._lock = threading.Lock()
 
-    def analysis(self, own: Analysis, shape: Shape, dense_step: float, problems: float) -> Analysis | None:
+    def analysis(self, own: Analysis | Core, shape: Shape, dense_step: float, problems: float) -> Analysis | Core | None:
         """The analysis to use for a matrix that has its `own`, or None for dense algebra. Times are nanoseconds."""
         with self._lock:
             taken = self._taken.setdefault(shape, collections.deque(maxlen=REMEMBERED))
@@ -45,9 +46,11 @@ class Patterns:
                 lost = self._lost[hash(own)] = self._lost.pop(hash(own), 0) + dense_step * problems
                 _trim(self._lost, REMEMBERED**2)
                 room = MOST_SPARED / problems
-                wider = [each for each in taken if len(each.cells) <= room and np.isin(own.cells, each.cells).all()]
-                if wider and (len(wider[0].cells) < 2 * len(own.cells) or lost < COMPILING):
-                    return wider[0]
+                if isinstance(own, Analysis):
+                    fitting = (each for each in taken if isinstance(each, Analysis) and len(each.cells) <= room)
+                    wider = next((each for each in fitting if np.isin(own.cells, each.cells).all()), None)
+                    if wider is not None and (len(wider.cells) < 2 * len(own.cells) or lost < COMPILING):
+                        return wider
                 if lost < COMPILING and shape.dense_rows * shape.n <= room:
                     return None
             taken.append(own)

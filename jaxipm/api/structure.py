@@ -1,4 +1,4 @@
-"""Choose dense or sparse algebra for a problem's matrices, by what each is estimated to cost."""
+"""Choose dense algebra, sparse algebra or a dense core for a problem's matrices, by what each is estimated to cost."""
 
 import functools
 import math
@@ -10,11 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxipm.api import quadratic
+from jaxipm.api import estimates, quadratic
 from jaxipm.api.patterns import REMEMBERED, Patterns
 from jaxipm.backend.host import owned
 from jaxipm.backend.lanes import AnyArray
 from jaxipm.backend.tracing import in_transformation, is_concrete, is_traced
+from jaxipm.linalg import core
+from jaxipm.linalg.core import Core
 from jaxipm.linalg.pattern import Pattern
 from jaxipm.linalg.sparse.analysis import Analysis
 from jaxipm.linalg.sparse.ordering import order
@@ -23,17 +25,8 @@ from jaxipm.problem import limits
 from jaxipm.problem.form import INFINITY, Data, Entries, Quadratic, Structure
 from jaxipm.problem.sparse import MatrixForm, Sparse, dense, nonzeros, on_host, summed
 
-# Nanoseconds that one problem spends in a Newton step, as `benchmarks.throughput` measures them on a CPU. For dense
-# algebra, on a multiplication of the factorisation, in a tile and beyond its sizes, and on an entry of the matrix.
-TILED_PRODUCT, LIBRARY_PRODUCT, DENSE_ENTRY, LARGEST_TILED = 0.11, 0.12, 1.2, 100
-# For sparse algebra, on a product, on an entry of the matrix or the factor, and on an unknown.
-SPARSE_PRODUCT, SPARSE_ENTRY, SPARSE_UNKNOWN = 0.4, 2.5, 3.0
-# Below this, a step is too short to gain from a search for zeros.
-SHORTEST_STEP = 1500.0
 # Bounds on at most this share of the variables are stored for those alone.
 FEW_BOUNDED = 0.6
-# More solves with each factor pay once it costs this many: from 40 dense rows.
-COSTLY_FACTOR = 9
 # `vmap` and Jacobians hide their batch. It is taken to be this large, which leaves dense algebra to small matrices.
 HIDDEN_BATCH = 1000
 
@@ -43,31 +36,52 @@ def choose(data: Data, P: MatrixForm | None, shape: Shape, problems: int) -> tup
     if P is not None:
         diagonal = quadratic.only_diagonal(P)
         data, shape = data._replace(P=Quadratic(diagonal=diagonal)), shape._replace(coupled=diagonal is None)
-    may_be_dense = limits.fits_densely(shape.dense_rows, shape.n)
-    budget = _dense_step(shape) if may_be_dense else math.inf
     blocks = [A for A in (data.A_ub, data.A_eq, P if shape.coupled else None) if A is not None]
+    is_shared = problems > 1 and _is_shared([data.A_ub, data.A_eq])
+    may_be_dense = limits.fits_densely(shape.dense_rows, shape.n)
+    budget = estimates.dense_step(shape, is_shared) if may_be_dense else math.inf
     parts = []
-    if blocks and (not may_be_dense or (problems and budget > SHORTEST_STEP)):
-        parts = _sparse_parts(blocks, min(budget / SPARSE_ENTRY, limits.MAX_NONZEROS))
+    if blocks and (not may_be_dense or (problems and estimates.dense_step(shape) > estimates.SHORTEST_STEP)):
+        most = math.inf if is_shared else budget / estimates.SPARSE_ENTRY
+        parts = _sparse_parts(blocks, min(most, limits.MAX_NONZEROS))
     hidden_batch = _most_problems(parts, problems)
     diagonal, C = quadratic.split(parts.pop()) if parts and shape.coupled else (None, None)
     K = _stacked(parts, shape) if parts or C is not None else None
-    own = None if K is None else _analyse(_distinct(K), shape.m_ub, budget, None if C is None else C._pattern)
+    own = None if K is None else _cheapest(K, C, shape, is_shared, budget)
     if own is None and blocks and not may_be_dense:
         raise limits.too_much_fill(shape.dense_rows, shape.n)
 
-    shape = shape._replace(costly_factor=_factor_cost(shape, own) >= COSTLY_FACTOR)
+    shape = shape._replace(costly_factor=estimates.has_costly_factor(shape, own))
     analysis = None if own is None else _patterns.analysis(own, shape, budget, hidden_batch)
-    if K is None or analysis is None:
-        data = data._replace(A_ub=dense(data.A_ub), A_eq=dense(data.A_eq))
-        return data._replace(P=Quadratic(dense=dense(P))) if shape.coupled else data, shape
-    if C is not None and analysis.coupling is not None:
+    if isinstance(analysis, Analysis) and C is not None and analysis.coupling is not None:
         data = data._replace(P=Quadratic(diagonal=diagonal, coupling=_laid_out(C, analysis.coupling)))
+    elif shape.coupled:
+        data = data._replace(P=Quadratic(dense=dense(P)))
+    if K is None or analysis is None:
+        return data._replace(A_ub=dense(data.A_ub), A_eq=dense(data.A_eq)), shape
     data = _with_bounded_columns(data._replace(A_ub=None, A_eq=None), _laid_out(K, analysis.pattern), analysis)
     return data, shape._replace(analysis=analysis)
 
 
-def _with_bounded_columns(data: Data, values: Array, analysis: Analysis) -> Data:
+def _is_shared(blocks: Sequence[MatrixForm | None]) -> bool:
+    """Whether there is one known matrix for the whole batch."""
+    return all(is_concrete(leaf) for leaf in jax.tree.leaves(blocks)) and all(
+        (A.values.ndim == 1 if isinstance(A, Sparse) else A.ndim == 2) for A in blocks if A is not None
+    )
+
+
+def _cheapest(K: Sparse, C: Sparse | None, shape: Shape, is_shared: bool, budget: float) -> Analysis | Core | None:
+    """Sparse algebra or a dense core, if either takes less than the budget for a step."""
+    pattern = _distinct(K)
+    known = on_host(K.values) if budget > estimates.SHORTEST_FOR_REPEATS else None
+    values = None if known is None else _laid_out(Sparse._on(K._pattern, known), pattern).reshape(-1, pattern.size)
+    found = core.find(pattern, shape.m_ub, shape.coupled, values)
+    cored_step = math.inf if found is None else estimates.cored_step(shape, found, is_shared)
+    analysis = _analyse(pattern, shape.m_ub, min(budget, cored_step), None if C is None else C._pattern)
+    return found if analysis is None and cored_step < budget else analysis
+
+
+def _with_bounded_columns(data: Data, values: Array, analysis: Analysis | Core) -> Data:
     """The sparse problem, with no room kept for bounds that are known to be infinite if they are many."""
 
     def bounded(side: Array | None, sign: int) -> Pattern | None:
@@ -81,35 +95,6 @@ def _with_bounded_columns(data: Data, values: Array, analysis: Analysis) -> Data
     structure = _patterns.structure(Structure(analysis, bounded(data.lb, -1), bounded(data.ub, 1)))
     no_upper = structure.upper is not None and structure.upper.size == 0
     return data._replace(sparse=Entries(values, structure), ub=None if no_upper else data.ub)
-
-
-def _sides(shape: Shape) -> tuple[int, int]:
-    """The length of the side that dense algebra factors, and of the other."""
-    m = shape.m_ub + shape.m_eq
-    return (m, shape.n) if shape.by_rows else (shape.n, m)
-
-
-def _dense_products(shape: Shape) -> float:
-    factored, other = _sides(shape)
-    return factored**2 * (other / 2 + factored / 6)
-
-
-def _dense_step(shape: Shape) -> float:
-    product = TILED_PRODUCT if _sides(shape)[0] <= LARGEST_TILED else LIBRARY_PRODUCT
-    return product * _dense_products(shape) + DENSE_ENTRY * shape.dense_rows * shape.n
-
-
-def _sparse_step(analysis: Analysis) -> float:
-    entries, unknowns = len(analysis.cells) + analysis.slots, sum(analysis.pattern.shape)
-    return SPARSE_PRODUCT * analysis.products + SPARSE_ENTRY * entries + SPARSE_UNKNOWN * unknowns
-
-
-def _factor_cost(shape: Shape, analysis: Analysis | None) -> float:
-    """The multiplications in a factorisation, over those in a solve."""
-    if analysis is not None:
-        return analysis.products / (2 * (analysis.slots + len(analysis.leaf_values)))
-    factored, other = _sides(shape)
-    return _dense_products(shape) / max(factored * (2 * other + factored), 1)
 
 
 def _sparse_parts(blocks: Sequence[MatrixForm], most: float) -> list[Sparse]:
@@ -175,9 +160,9 @@ def _joined(values: list[AnyArray]) -> AnyArray:
 
 @functools.lru_cache(maxsize=REMEMBERED)
 def _analyse(pattern: Pattern, inequalities: int, budget: float, coupling: Pattern | None) -> Analysis | None:
-    ordering = order(pattern, inequalities, min(budget / SPARSE_PRODUCT, limits.MAX_PRODUCTS), coupling)
+    ordering = order(pattern, inequalities, min(budget / estimates.SPARSE_PRODUCT, limits.MAX_PRODUCTS), coupling)
     analysis = None if ordering is None else Analysis(pattern, inequalities, ordering, coupling)
-    return analysis if analysis is not None and _sparse_step(analysis) < budget else None
+    return analysis if analysis is not None and estimates.sparse_step(analysis) < budget else None
 
 
 _patterns = Patterns()

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxipm.backend.lanes import add
 from jaxipm.linalg.products import dot
+from jaxipm.linalg.sparse.analysis import Analysis
 from jaxipm.problem.form import Data, Quadratic
 
 
@@ -50,8 +51,9 @@ class BatchMatrix(NamedTuple):
         if dense is not None:
             parts += [dot(dense, x[..., None])[..., 0] / 2, dot(x[..., None, :], dense)[..., 0, :] / 2]
         if coupling is not None:
-            assert self.data.sparse is not None and self.data.sparse.analysis.coupling is not None
-            rows, columns = self.data.sparse.analysis.coupling.indices
+            analysis = self.data.sparse and self.data.sparse.analysis
+            assert isinstance(analysis, Analysis) and analysis.coupling is not None
+            rows, columns = analysis.coupling.indices
             parts.append(_scattered(coupling, x, columns, rows, x.shape[-1]))
         return add(parts) if parts else 0.0
 

@@ -27,6 +27,11 @@ Solve: TypeAlias = Callable[[Array], Array]
 LEAST_SHARED, MOST_PAIRS = 300, 1 << 23
 
 
+def factor_by_rows(m_ub: int, m_eq: int, n: int) -> bool:
+    """Factor the smaller Gram matrix, with a preference for rows where the columns' would need regularised rows."""
+    return m_ub + m_eq <= (2 * n if m_eq else n)
+
+
 def _is_known_zero(v: Array | np.ndarray) -> bool:
     return isinstance(v, np.ndarray) and not v.any()
 

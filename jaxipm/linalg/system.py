@@ -9,7 +9,7 @@ its diagonal. With one, it is the columns that are factored.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, Self, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 from jax import Array
 
@@ -53,14 +53,10 @@ class Matrix(Products, Protocol):
         """C."""
 
     @property
-    def by_rows(self) -> bool:
-        """Whether it is the columns that are eliminated by their diagonal, so that the rows are factored."""
-
-    @property
     def inexact(self) -> Sides:
         """The sides that have unknowns in the factor. Rounding leaves a residual in their equations alone."""
 
-    def map(self, function: Callable[[Array], Array]) -> Self:
+    def map(self, function: Callable[[Array], Array]) -> Products:
         """For products with `function` of each entry, which must keep zero at zero."""
 
     def magnitudes(self) -> Products:

@@ -7,8 +7,10 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxipm.linalg.core import Core
+from jaxipm.linalg.matrix import factor_by_rows
 from jaxipm.linalg.sparse.analysis import Analysis
-from jaxipm.problem.form import Point, Problem, factor_by_rows
+from jaxipm.problem.form import Point, Problem
 from jaxipm.problem.result import History as History  # Pickles name it here.
 from jaxipm.problem.status import RAY, RUNNING
 
@@ -68,7 +70,7 @@ class Shape(NamedTuple):
     n: int
     bound_sides: int
     dtype: np.dtype
-    analysis: Analysis | None = None  # Of the matrix, if it is sparse.
+    analysis: Analysis | Core | None = None  # Of the matrix, unless it is simply dense.
     coupled: bool = False  # Whether a quadratic objective may have entries off its diagonal.
     costly_factor: bool = False  # Whether more solves with each factor pay. It does not follow the algebra in use.
 

@@ -21,8 +21,9 @@ from jax import Array, lax
 from jaxipm.backend.fusion import materialised
 from jaxipm.backend.lanes import anywhere, largest, padded, take, total
 from jaxipm.linalg.constants import epsilon
+from jaxipm.linalg.core import Core, CoredMatrix
 from jaxipm.linalg.hessian import Hessian
-from jaxipm.linalg.matrix import matrix
+from jaxipm.linalg.matrix import factor_by_rows, matrix
 from jaxipm.linalg.parts import Parts
 from jaxipm.linalg.pattern import Pattern
 from jaxipm.linalg.sparse.analysis import Analysis
@@ -41,7 +42,7 @@ FAR_BOUND = 5e5
 class Structure(NamedTuple):
     """What is known of a sparse problem while tracing."""
 
-    analysis: Analysis
+    analysis: Analysis | Core
     lower: Pattern | None = None  # Its `columns` are the only variables that may have a lower bound. None for all.
     upper: Pattern | None = None
 
@@ -55,7 +56,7 @@ class Entries:
     structure: Structure
 
     @property
-    def analysis(self) -> Analysis:
+    def analysis(self) -> Analysis | Core:
         return self.structure.analysis
 
     def _static(self) -> dict[str, Hashable]:
@@ -93,11 +94,6 @@ class Point(NamedTuple):
     upper: Array
 
 
-def factor_by_rows(m_ub: int, m_eq: int, n: int) -> bool:
-    """Factor the smaller Gram matrix, with a preference for rows where the columns' would need regularised rows."""
-    return m_ub + m_eq <= (2 * n if m_eq else n)
-
-
 def stacked(data: Data) -> Array:
     """K, if it is dense: `A_ub` above `A_eq`. One row 0 = 0 spares every caller the case of an empty matrix."""
     blocks = [A for A in (data.A_ub, data.A_eq) if A is not None] or [jnp.zeros((1, *data.c.shape), data.c.dtype)]
@@ -116,6 +112,8 @@ def _matrices(data: Data, by_rows: bool) -> tuple[Matrix, Hessian | None]:
     K: Matrix
     if data.sparse is None:
         K = matrix(stacked(data), by_rows and C is None, data.c.shape[1:], C)
+    elif isinstance(data.sparse.analysis, Core):
+        K = CoredMatrix.of(data.sparse.values[0], data.sparse.analysis, data.c.shape[1:], C)
     else:
         K = SparseMatrix.of(data.sparse.values[0], data.sparse.analysis, None if C is None else C[0])
     return K, None if diagonal is None else Hessian(diagonal, K.coupling)

@@ -11,15 +11,15 @@ the near side. L's entries live in numbered slots, and a slot on the diagonal en
 
 import functools
 import itertools
-from typing import Generic, NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from jaxipm.linalg.pattern import Pattern
 from jaxipm.linalg.sparse import sums
 from jaxipm.linalg.sparse.ordering import Ordering
+from jaxipm.linalg.sparse.sums import BothWays
 
-Table = TypeVar("Table")
 Positions: TypeAlias = np.ndarray | int
 
 
@@ -36,11 +36,6 @@ class Products(NamedTuple):
     left: np.ndarray
     right: np.ndarray
     target: np.ndarray
-
-
-class BothWays(NamedTuple, Generic[Table]):
-    forward: Table
-    back: Table
 
 
 def _pairs_in_columns(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -198,10 +193,7 @@ class Analysis:
     @functools.cached_property
     def multiplication(self) -> BothWays[sums.Sums]:
         """K x and K'y."""
-        (m, n), rows, columns = self.pattern.shape, self.pattern.rows, self.pattern.columns
-        values = np.arange(self.pattern.size)
-        times = sums.plan(rows, np.stack([values, columns]), m, self.zero)
-        return BothWays(times, sums.plan(columns, np.stack([values, rows]), n, self.zero))
+        return sums.products(self.pattern, np.arange(self.pattern.size))
 
     @functools.cached_property
     def coupling_product(self) -> sums.Sums:

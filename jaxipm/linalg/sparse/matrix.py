@@ -44,10 +44,6 @@ class SparseMatrix:
         return cls(materialised(_followed_by(values, 0, 1, -1)), analysis, coupling)
 
     @property
-    def by_rows(self) -> bool:
-        return self.analysis.by_rows
-
-    @property
     def inexact(self) -> Sides:
         a, keeps = self.analysis, not self.analysis.is_leaf.all()
         return Sides(columns=keeps or not a.by_rows, rows=keeps or a.by_rows)

@@ -5,7 +5,7 @@ Sums of like length share a bucket, padded to one length, so that a few gathers 
 
 import functools
 import itertools
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +13,9 @@ from jax import Array
 
 from jaxipm.backend.fusion import compiled_apart, materialised
 from jaxipm.backend.lanes import AnyArray, add, block, loop, take
+from jaxipm.linalg.pattern import Pattern
+
+Table = TypeVar("Table")
 
 # Each bucket is compiled wherever its sums are used. `benchmarks.throughput applications` shows a change in these.
 MOST_BUCKETS = 4
@@ -25,6 +28,18 @@ CHUNK = 8
 class Sums(NamedTuple):
     buckets: tuple[AnyArray, ...]  # Positions in the factors: `(chunks, terms of a chunk, factors, sums)`.
     place: AnyArray | None  # Where each sum lies in the buckets, unless they are in order.
+
+
+class BothWays(NamedTuple, Generic[Table]):
+    forward: Table
+    back: Table
+
+
+def products(pattern: Pattern, entries: np.ndarray) -> BothWays[Sums]:
+    """K x and K'y for these entries of K, whose values are followed by a zero."""
+    (m, n), rows, columns = pattern.shape, pattern.rows[entries], pattern.columns[entries]
+    times = plan(rows, np.stack([entries, columns]), m, pattern.size)
+    return BothWays(times, plan(columns, np.stack([entries, rows]), n, pattern.size))
 
 
 def plan(targets: np.ndarray, positions: np.ndarray, size: int, zero: int) -> Sums:

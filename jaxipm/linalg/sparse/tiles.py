@@ -12,7 +12,8 @@ from jaxipm.backend.lanes import constant, take
 from jaxipm.linalg import packed
 from jaxipm.linalg.constants import doubled_boost
 from jaxipm.linalg.sparse import lines
-from jaxipm.linalg.sparse.analysis import Analysis, BothWays
+from jaxipm.linalg.sparse.analysis import Analysis
+from jaxipm.linalg.sparse.sums import BothWays
 from jaxipm.linalg.system import Factor
 
 # Costs in a Newton step, counted in products of a line: of an entry in the lines, and of a product and an entry of the
