@@ -36,7 +36,9 @@ class Patterns:
         self._structures: dict[Analysis | Core, Structure] = {}
         self._lock = threading.Lock()
 
-    def analysis(self, own: Analysis | Core, shape: Shape, dense_step: float, problems: float) -> Analysis | Core | None:
+    def analysis(
+        self, own: Analysis | Core, shape: Shape, dense_step: float, problems: float
+    ) -> Analysis | Core | None:
         """The analysis to use for a matrix that has its `own`, or None for dense algebra. Times are nanoseconds."""
         with self._lock:
             taken = self._taken.setdefault(shape, collections.deque(maxlen=REMEMBERED))

@@ -142,7 +142,9 @@ def eliminate(
                 return S + _outer(_at(L, first, i, k), right)
 
             parts = [_flat(loop(0, j, schur, zero))] + ([] if added is None else [_flat(added(i))])
-            return with_block(panel, [i], _remainder(L.reshape(len(L), -1), first + _triangle(i) + j, i == j, size, *parts))
+            return with_block(
+                panel, [i], _remainder(L.reshape(len(L), -1), first + _triangle(i) + j, i == j, size, *parts)
+            )
 
         def scale(i: Any, L: Array) -> Array:
             return _with(L, first, i, j, _outer(block(panel, [i], [1]).reshape(zero.shape), signed_W))

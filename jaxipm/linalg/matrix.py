@@ -177,7 +177,9 @@ class TiledMatrix(_Dense):
     def is_definite(self, D: Array) -> Array:
         p, width = len(self.array), D.shape[-1]
         no_weights = jnp.zeros((1, width), D.dtype)
-        L = blocked.factor_gram(self.array[:, :1], no_weights, padded(D, [p]), self.coupling_triangle, self.chunks[0], 1)
+        L = blocked.factor_gram(
+            self.array[:, :1], no_weights, padded(D, [p]), self.coupling_triangle, self.chunks[0], 1
+        )
         return ~anywhere(~(blocked.inverse_pivots(L, len(D)) > 0))
 
 

@@ -14,7 +14,8 @@ from jaxipm.backend.lanes import NARROW, block, loop, padded, take, with_block
 from jaxipm.linalg import blocked
 from jaxipm.linalg.system import Factor
 
-# From this order a wide tile's triangles take over 1 MB, and it is cut. `benchmarks.throughput set_cover` shows a change.
+# From this order a wide tile's triangles take over 1 MB, and it is cut. `benchmarks.throughput set_cover` shows a
+# change.
 CUT_ORDER = 64
 
 

@@ -128,7 +128,12 @@ class Problem:
     """
 
     def __init__(
-        self, data: Data, nonnegative: bool = False, relief: Array | None = None, doubles: bool = False, offset: Array | None = None
+        self,
+        data: Data,
+        nonnegative: bool = False,
+        relief: Array | None = None,
+        doubles: bool = False,
+        offset: Array | None = None,
     ) -> None:
         self.precision = data.c.dtype
         if doubles:

@@ -128,6 +128,12 @@ def residuals_allowed(p: Problem, tol: Array) -> Allowed:
     return Allowed(tol * (floors.rows + abs(p.b)), tol * (floors.columns + abs(p.c)))
 
 
+def least_room(p: Problem, tol: Array) -> Allowed:
+    """The residuals that pass at any point."""
+    floors = _even_floors(p, tol)
+    return Allowed(tol * (floors.rows + abs(p.b)), tol * (floors.columns + abs(p.c)))
+
+
 def assess(
     problem: Problem,
     point: Point,
@@ -199,6 +205,12 @@ def _evenness(norms: Array, longest: Array, tol: Array) -> Array:
     return 1 / jnp.maximum(spread * tol / HIDDEN_SHARE, 1)
 
 
+def _even_floors(p: Problem, tol: Array) -> Allowed:
+    rows, columns = _floors(p)
+    row_share = _evenness(p.column_norms, largest(p.column_norms), tol)
+    return Allowed(rows * row_share, columns * _evenness(p.row_norms, p.longest_row, tol))
+
+
 class _Equations(NamedTuple):
     """The sizes in the rows' equations, or in the columns'."""
 
@@ -220,8 +232,7 @@ def _room(p: Problem, point: Point, tol: Array, units: Units | None) -> Allowed:
     if p.P is not None:
         column_terms += p.P.magnitudes().times(abs(point.x))
     if units is None:  # Then the floors stand in for the units.
-        row_unit = floors.rows * _evenness(p.column_norms, largest(p.column_norms), tol)
-        column_unit = floors.columns * _evenness(p.row_norms, p.longest_row, tol)
+        row_unit, column_unit = _even_floors(p, tol)
     else:  # Terms that vanish at the solution still carry the rounding of the smallest data.
         row_unit, column_unit = units.row, units.objective / units.column
         row_terms += jnp.minimum(units.least_primal * row_unit, p.rhs_size)

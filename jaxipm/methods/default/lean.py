@@ -1,8 +1,8 @@
 """The default method's first stage: Mehrotra's predictor-corrector with nothing that an easy problem does not need.
 
-It goes from an infeasible interior point by the steps of `correctors`. A problem that does not converge briskly is given
-up. The point that it ends on counts if it passes `verify.assess`, or if its multipliers prove the problem infeasible,
-as they mostly do where the variables have both bounds.
+It goes from an infeasible interior point by the steps of `correctors`. A problem that does not converge briskly is
+given up. The point that it ends on counts if it passes `verify.assess`, or if its multipliers prove the problem
+infeasible, as they mostly do where the variables have both bounds.
 
 `benchmarks.throughput`, `benchmarks.netlib` and `tests/test_awkward.py` show a change in the constants here.
 """
@@ -18,7 +18,7 @@ from jaxipm.linalg.parts import Parts
 from jaxipm.methods.base import History, Hooks, Method, Task
 from jaxipm.methods.default import correctors, forcing, starts
 from jaxipm.methods.default.correctors import Lengths
-from jaxipm.methods.default.direction import Balance, Forced, Iterate, Newton, balance
+from jaxipm.methods.default.direction import Balance, Forced, Iterate, Newton, balance, can_improve
 from jaxipm.methods.progress import history_row, is_central
 from jaxipm.methods.system import Shifts
 from jaxipm.problem import certificates, verify
@@ -31,6 +31,8 @@ from jaxipm.problem.units import positive, rough_units
 MAX_ITER = 40
 # The loop goes on for at most this many steps, if rounding has left a residual that the steps should have removed.
 LATE_STEPS = 2
+# Such a residual is looked for once the gap is within this factor of the end. The solves are then improved.
+NEARLY = 1e4
 # A free variable, or an equality factored by columns, weighs this share of what an inequality does at the start. With
 # less it would drown the others in the factor, and with more it would lag behind them.
 FREE_WEIGHT = {64: 1e-11, 32: 1e-5}
@@ -55,6 +57,7 @@ class State(NamedTuple):
     start: Array  # WARM, COLD or ENLARGED.
     infeasibility: Array  # The share of the start's residuals that the steps' lengths have left.
     watch: forcing.Watch | None
+    is_inaccurate: Array  # Whether rounding has left residuals that the steps should have removed.
     late: Array  # The steps that have ended with the infeasibility and the gap small enough.
     step: Array
     status: Array
@@ -74,7 +77,7 @@ class _Run:
         self.task, self.p, self.tol, self.smoothing = task, p, task.tol, task.smoothing
         self.gap_tol = task.tol if task.gap_tol is None else task.gap_tol
         self.units, self.count = rough_units(p), positive(p.count)
-        self.allowed = verify.residuals_allowed(p, task.tol)
+        self.allowed, self.sure_to_pass = verify.residuals_allowed(p, task.tol), verify.least_room(p, task.tol)
         is_held = p.lower_on | p.upper_on
         if p.P is not None and p.P.coupling is None:
             is_held |= p.P.diagonal > 0
@@ -95,6 +98,7 @@ class _Run:
             start=start,
             infeasibility=p.full(1),
             watch=None if self.smoothing is None else forcing.Watch.initial(p),
+            is_inaccurate=jnp.zeros(p.lanes, bool),
             late=verify.code(0, p),
             step=p.full(0),
             status=verify.code(RUNNING, p),
@@ -105,7 +109,7 @@ class _Run:
         # To aim far below the gap that `tol` allows would gain nothing, and spoil the next factor.
         lowest = verify.gap_allowed(p, p.full(0), self.gap_tol) / (HOPELESS * self.count)
         newton = Newton(p, state.at, state.balance, shifts, forced)
-        (d, lengths), predicted = correctors.step(self.task, newton, state.mu, lowest)
+        (d, lengths), predicted = correctors.step(self.task, newton, state.mu, lowest, state.is_inaccurate)
         new = self._moved(state, d, lengths, predicted)
 
         # Half of the gap that `tol` allows is for the products, and half for the residuals.
@@ -113,7 +117,7 @@ class _Run:
         half_gap = verify.gap_allowed(p, size, self.gap_tol) / 2
         done = self.count * new.mu <= half_gap
         is_late = new.infeasibility <= self.tol
-        is_due = is_late & done
+        is_due = is_late & (self.count * new.mu <= (NEARLY if can_improve(p) else 1) * half_gap)
         if self.smoothing is not None:
             is_due |= (self.smoothing > 0) & (new.infeasibility <= jnp.maximum(forcing.THIN, self.tol))
         unknown = (p.full(jnp.inf), p.full(jnp.inf))
@@ -129,7 +133,8 @@ class _Run:
         status = jnp.where(stop, Status.NUMERICAL_ERROR.value, state.status)  # Until `finish` has checked the point.
         if state.watch is not None:
             new = new._replace(watch=state.watch.after(p, state.at, d, new.step, residual))
-        return new._replace(late=late, status=status)
+        is_inaccurate = state.is_inaccurate | (is_late & is_due & ~is_clean)
+        return new._replace(is_inaccurate=is_inaccurate, late=late, status=status)
 
     def record(self, state: State) -> History:
         at = state.at
@@ -139,7 +144,9 @@ class _Run:
         p, forced = self.p, self._forced(state)
         answer = verify.assess(p, state.at.point(p), self.tol, self.smoothing, forced=forced and forced.where)
         if p.precision != jnp.float32 and self.smoothing is None:
-            answer = answer._replace(status=jnp.where(verify.hides_gap(p, answer.point, self.tol), RUNNING, answer.status))
+            answer = answer._replace(
+                status=jnp.where(verify.hides_gap(p, answer.point, self.tol), RUNNING, answer.status)
+            )
 
         def disproved(wanted: Array) -> tuple[Array, Point]:
             conflict = certificates.farkas(p, jnp.where(wanted, answer.point.y, 0), self.tol)
@@ -176,7 +183,6 @@ class _Run:
     def _shifts(self, state: State) -> Shifts:
         p, units = self.p, self.units
         weight = FREE_WEIGHT[jnp.finfo(p.dtype).bits] * jnp.maximum(state.first_mu, units.objective)
-        weight *= jnp.where(state.late > 0, HOPELESS, 1)  # It cannot hold back so short a step, and steadies its solve.
         row = GIVE * jnp.minimum(self.allowed.rows, self.tol * units.row) * units.row / units.objective
         if self.smoothing is not None:  # At a central point, the inequalities' own weights do not vanish.
             weight = jnp.where((self.smoothing > 0) & (state.mu > 0), epsilon(p.dtype) ** 0.5 * state.mu, weight)
@@ -212,4 +218,4 @@ class _Run:
         columns = jnp.where(wanted, state.balance.unpaid, 0) + point.lower + point.upper
         residuals = Parts([jnp.where(p.row_on, rows, 0), jnp.where(p.fixed, 0, columns)])
         in_gap = (residuals * Parts([point.y, at.x])).map(total)
-        return (abs(residuals) / Parts(self.allowed)).largest(), add(abs(in_gap))
+        return (abs(residuals) / Parts(self.sure_to_pass)).largest(), add(abs(in_gap))
