@@ -81,14 +81,16 @@ def receding(_: list[str]) -> None:
     day = applications.battery(BATCH, np.random.default_rng(0))
     last = jaxipm.linprog(**day)
 
-    def moved(v: jax.Array) -> np.ndarray:
+    def moved(v: jax.Array, new_end: int = 0) -> np.ndarray:
         is_daily = v.ndim == 2 and v.size and v.shape[1] % 96 == 0
-        return np.roll(np.reshape(v, (BATCH, -1, 96)), -1, -1).reshape(v.shape) if is_daily else np.asarray(v)
+        order = np.r_[1:96, new_end]
+        return np.reshape(v, (BATCH, -1, 96))[..., order].reshape(v.shape) if is_daily else np.asarray(v)
 
     b = np.zeros_like(day["b_eq"])
     b[:, 0] = last.x[:, 2 * 96]
     later = day | {"c": moved(day["c"]), "b_eq": b}
-    for title, start in {"cold": None, "as it is": last, "moved": jax.tree.map(moved, last)}.items():
+    rolled, held = jax.tree.map(moved, last), jax.tree.map(lambda v: moved(v, 95), last)
+    for title, start in {"cold": None, "as it is": last, "rolled": rolled, "last period repeated": held}.items():
         print(f"{title}: {jaxipm.linprog(**later, start=start).nit.mean():.1f} steps")
 
 

@@ -102,7 +102,7 @@ class _Run:
         s = self_dual.first_slacks(p, self.scale)
         at = Iterate(jnp.zeros_like(p.c), jnp.zeros_like(p.b[p.m_ub :]), s, p.masked(mu / s), p.full(1), mu)
         if best is not None:
-            (x, y, warm_s, warm_z), distance = starts.warm(self.task, self.units, best)
+            (x, y, warm_s, warm_z), _, distance = starts.warm(self.task, self.units, best)
             s, z = warm_s.joined(), warm_z.joined()
             resumed = Iterate(x - self.caller.origin, y, s, z, at.tau, total(s * z) / positive(p.count))
             is_near = (distance < NEAR) & ~verify.hides_gap(self.caller, best, self.tol)

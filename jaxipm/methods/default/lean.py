@@ -34,8 +34,9 @@ FREE_WEIGHT = {64: 1e-11, 32: 1e-5}
 # A row gives way by this share of what `tol` allows it when its multiplier moves by its usual size. So rows that
 # conflict by less than `tol` keep multipliers of that size.
 GIVE = 0.3
-# After a step shorter than this, a warm start gives way to the cold one. After an early predictor that is, the cold one
-# gives way to one of the size that was needed.
+# After a step shorter than this, a warm start gives way to the cold one. From a longer one it recovers sooner.
+STALLED = 0.02
+# After an early predictor shorter than this, the cold start gives way to one of the size that was needed.
 JAMMED = 0.15
 # The stage gives up on a step that is shorter than 1 over this, or when the gap grows by this factor.
 HOPELESS = 1e3
@@ -80,7 +81,7 @@ class _Run:
     def first_state(self) -> State:
         p, at, start = self.p, starts.cold(self.task, self.units), verify.code(COLD, self.p)
         if self.task.start is not None:
-            warm, distance = starts.warm(self.task, self.units, self.task.start)
+            warm, distance, _ = starts.warm(self.task, self.units, self.task.start)
             at, start = select(distance < 1, (warm, verify.code(WARM, p)), (at, start))
         mu = (at.s * at.z).total() / self.count
         return State(
@@ -143,7 +144,7 @@ class _Run:
         length = jnp.minimum(*lengths)
         moves = (state.status == RUNNING) & (length > 0)
         is_too_small = (state.start == COLD) & (state.infeasibility > 1 - JAMMED) & (jnp.minimum(*predicted) < JAMMED)
-        restarts = moves & (is_too_small | ((state.start == WARM) & (length < JAMMED)))
+        restarts = moves & (is_too_small | ((state.start == WARM) & (length < STALLED)))
 
         def afresh(wanted: Array) -> Iterate:
             sizes = (computed_once(jnp.where(wanted & (state.start == COLD), 1 / each, 1)) for each in predicted)

@@ -1,9 +1,11 @@
 """Where the lean stage starts: at a rough guess of the solution's size, or near the solution of a similar problem."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm.backend.lanes import computed_once, largest
+from jaxipm.backend.lanes import computed_once, largest, total
 from jaxipm.linalg.parts import Parts
 from jaxipm.methods.base import Task
 from jaxipm.methods.default.direction import Iterate, balance
@@ -13,11 +15,23 @@ from jaxipm.problem.units import Units, positive
 
 # The cold start's slacks and multipliers, as multiples of their rough units. See `benchmarks.throughput`.
 PRIMAL_START, DUAL_START = 1.2, 0.8
-# A warm start is moved inside by its residuals' share of a cold start's values, and by at least this share.
-WARM_FLOOR = 1e-4
+# A warm start's multipliers are pushed inside by a share of their units that follows its errors. With more than these
+# limits on it and on the slacks' share, the start would lose what it knows.
+LEAST_PUSH, MOST_PUSH, MOST_LIFT = 1e-4, 0.3, 0.6
 # When the costs have moved, x has far to go and z has not, so a small slack is raised this much further.
-# The warm columns of `benchmarks.costs` show a change in both.
+# The warm columns of `benchmarks.costs` and `tests/test_warm_starts.py` show a change in these constants.
 WARM_LIFT = 3.0
+# A multiplier of this many units suggests a problem without an interior. The search for its central point must watch
+# the multipliers grow (see `forcing`), so it has no use for such a start.
+RUNAWAY = 1e3
+
+
+class Warm(NamedTuple):
+    """A start moved inside, and how far from optimal it was, as a share of a cold one's distance. That may be NaN."""
+
+    at: Iterate
+    distance: Array  # By its residuals' root mean square.
+    worst: Array  # By its largest residual.
 
 
 def _inside(p: Problem, x: Array, left: Array, margins: Parts) -> tuple[Array, Parts]:
@@ -39,20 +53,48 @@ def cold(task: Task, units: Units, primal: Array | float = 1.0, dual: Array | fl
     return Iterate(x, jnp.zeros_like(p.b[p.m_ub :]), s, p.on_parts.map(jnp.where, s.map(jnp.reciprocal) * mu, 0))
 
 
-def warm(task: Task, units: Units, start: Point) -> tuple[Iterate, Array]:
-    """The start moved inside, and how far from optimal it was, as a share of a cold one's distance. That may be NaN."""
+class _Error(NamedTuple):
+    """The size of a vector of errors, each in its unit."""
+
+    typical: Array  # The root mean square.
+    worst: Array
+
+    @classmethod
+    def of(cls, errors: Array) -> "_Error":
+        return cls(jnp.sqrt(total(errors**2) / max(len(errors), 1)), largest(errors))
+
+    @property
+    def felt(self) -> Array:
+        """The worst overstates a change in a few rows, and the typical one misses a row that ties all together."""
+        return jnp.sqrt(self.typical * self.worst)
+
+
+def warm(task: Task, units: Units, start: Point) -> Warm:
+    """The start, with its bounds' multipliers fitted to the new costs and its small products raised to its errors."""
     p = task.problem
     z = p.on_parts.map(jnp.where, p.parts(-start.y, start.lower, -start.upper).map(jnp.maximum, 0), 0)
     at = Iterate(jnp.clip(start.x, p.lb, p.ub), start.y[p.m_ub :], z, z)
     point, (left, unpaid) = at.point(p), balance(p, at)
-    violations = jnp.where(p.is_equality, abs(left), jnp.where(p.row_on, -left, 0))
-    primal = jnp.maximum(largest(violations / units.row), WARM_FLOOR)
-    dual = largest(jnp.where(p.fixed, 0, abs(unpaid + point.lower + point.upper)) * units.column) / units.objective
-    push, lift = jnp.maximum(primal, dual), jnp.maximum(primal, WARM_LIFT * dual)
-    slacks = p.on_parts.map(jnp.where, p.parts(left, at.x - p.lb, p.ub - at.x).map(jnp.maximum, 0), 0)
-    gap = (slacks * z).total() / (positive(p.count) * units.objective)
-    least = computed_once(central_target(jnp.maximum(push**2, gap) * units.objective, task.smoothing))
-    margins = (p.parts(units.row, units.column, units.column) * lift).map(jnp.minimum, z.map(jnp.reciprocal) * least)
+    violations = jnp.where(p.is_equality, abs(left), jnp.where(p.row_on, jnp.maximum(-left, 0), 0))
+    primal = _Error.of(violations / units.row)
+    dual = _Error.of(jnp.where(p.fixed, 0, abs(unpaid + point.lower + point.upper)) * units.column / units.objective)
+    products = p.on_parts.map(jnp.where, p.parts(left, at.x - p.lb, p.ub - at.x).map(jnp.maximum, 0), 0) * z
+    gap = products.total() / (positive(p.count) * units.objective)
+    # A constraint that has come loose leaves no residual, but x has to go back to it, or its multiplier to zero.
+    excess = jnp.maximum(products.joined() - central_target(p.full(0), task.smoothing), 0)
+    loosened = _Error.of(jnp.sqrt(excess / units.objective))
+
+    moved = jnp.maximum(jnp.maximum(primal.felt, loosened.felt / 2), LEAST_PUSH)
+    push = jnp.minimum(jnp.maximum(moved, dual.felt), MOST_PUSH)
+    lift = computed_once(jnp.minimum(jnp.maximum(moved, WARM_LIFT * dual.felt), MOST_LIFT))
+    least = computed_once(central_target(jnp.maximum(lift * push, gap) * units.objective, task.smoothing))
+    z = p.on_parts.map(jnp.where, p.parts(-start.y, -unpaid, unpaid).map(jnp.maximum, 0), 0)
+    unit = p.parts(units.row, units.column, units.column)
+    margins = (unit * lift).map(jnp.minimum, z.map(jnp.reciprocal) * least)
     x, s = _inside(p, at.x, left, margins)
     z = p.on_parts.map(jnp.where, z.map(jnp.maximum, s.map(jnp.reciprocal) * least), 0)
-    return Iterate(x, at.y, s, z), push + gap
+    typical, worst = map(jnp.maximum, primal, dual)
+    if task.smoothing is not None:
+        has_run_away = (task.smoothing > 0) & ((at.z * unit).largest() > RUNAWAY * units.objective)
+        typical = jnp.where(has_run_away, jnp.inf, typical)
+    return Warm(Iterate(x, at.y, s, z), typical + gap, worst + gap)
