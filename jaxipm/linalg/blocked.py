@@ -73,7 +73,7 @@ def _inverse_factor(S: Array, d: Array, signs: Array | None) -> Array:
 
 
 def _rounding(rows: Array) -> Array:
-    """What these rows of a factor may leave in their pivots. With both signs, the matrix's diagonal does not show it."""
+    """What these rows of a factor may leave in their pivots. With both signs, the diagonal does not show it."""
     return diagonal_boost(rows.dtype) * add(terms(rows * rows, 1))
 
 
@@ -178,7 +178,7 @@ def factor_gram(B: Array, w: Array, d: Array, C: Array | None, size: int, chunk:
             def add_chunk(k: Any, S: Array) -> Array:
                 return S + _outer(block(B, [i, k], (size, chunk)), block(weighted, [0, k], (size, chunk)))
 
-            return loop(0, q // chunk, add_chunk, jnp.zeros(shape[1:], B.dtype))
+            return materialised(loop(0, q // chunk, add_chunk, jnp.zeros(shape[1:], B.dtype)))
 
         return gram_block
 

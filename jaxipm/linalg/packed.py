@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxipm.backend.fusion import compiled_apart, materialised
-from jaxipm.backend.lanes import NARROW, block, loop, padded, take, with_block
+from jaxipm.backend.lanes import NARROW, AnyArray, block, loop, padded, take, with_block
 from jaxipm.linalg import blocked
 from jaxipm.linalg.system import Factor
 
@@ -47,15 +47,17 @@ def factor(entries: Array, positions: np.ndarray, zero: int, d: Array, signs: np
 
 
 @compiled_apart()
-def _factor(entries: Array, positions: Array, columns: Array, d: Array, signs: Array | None) -> Array:
+def _factor(entries: Array, positions: AnyArray, columns: AnyArray, d: Array, signs: Array | None) -> Array:
     """From each block's positions and its block column."""
     (blocks, size, _), lanes = positions.shape, d.shape[-1]
     tiles = entries.shape[-1] // lanes
 
     def gather(k: Any, L: Array) -> Array:
-        values = -materialised(-take(entries, block(positions, [k], [1]).ravel())).reshape(size, size, tiles, lanes)
+        values = -materialised(-take(entries, block(jnp.asarray(positions), [k], [1]).ravel())).reshape(
+            size, size, tiles, lanes
+        )
         if signs is not None:
-            values *= block(signs, [block(columns, [k], [1])[0]], [size])[None, :, None, None]
+            values *= block(signs, [block(jnp.asarray(columns), [k], [1])[0]], [size])[None, :, None, None]
         return with_block(L, [0, k], jnp.moveaxis(values, 2, 0)[:, None])
 
     def eliminate(tile: Any, L: Array) -> Array:

@@ -59,7 +59,7 @@ class Pairs:
         d2 = jnp.where(r == 0, jnp.inf, take(d, self.second))
         ratio = jnp.where(d2 < jnp.inf, d1 / d2, 0)
         share1, share2 = materialised(1 / (1 + r**2 * ratio)), materialised(r / (1 / ratio + r**2))
-        give = materialised(1 / (d2 + r**2 * d1))
+        give = materialised(jnp.where(d2 < jnp.inf, 1 / (d2 + r**2 * d1), 0))
 
         def right(f: Array) -> Array:
             return share1 * take(f, self.first) + share2 * take(f, self.second)

@@ -110,7 +110,7 @@ def _eliminate_accurately(V: doubled.Number, targets: Array, terms: Array) -> do
 
 
 def factor(a: Analysis, slots: Array, accurate: bool) -> Factor:
-    """From the slots that `Analysis.assembly` gives, or for an accurate factor `bare_assembly` and the leaves' columns."""
+    """From the slots of `Analysis.assembly`, or if `accurate`, of `bare_assembly` and the leaves' columns."""
     tables = _tables(a, accurate)
     if accurate:
         V = _play(tables.elimination, _eliminate_accurately, doubled.Number(slots, jnp.zeros_like(slots))).high

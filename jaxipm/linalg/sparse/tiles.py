@@ -99,7 +99,7 @@ def _substitution(a: Analysis, played: int) -> BothWays[np.ndarray]:
 
 
 def factor(a: Analysis, slots: Array, accurate: bool) -> Factor:
-    """From the slots that `Analysis.assembly` gives, or for an accurate factor `bare_assembly` and the leaves' columns."""
+    """From the slots of `Analysis.assembly`, or if `accurate`, of `bare_assembly` and the leaves' columns."""
     tables = _tables(a, accurate)
     if accurate:
         L = lines.eliminate_accurately(tables.elimination, slots, doubled_boost(slots.dtype))[: a.slots + 2]

@@ -52,7 +52,7 @@ def balance(p: Problem, at: Iterate) -> Balance:
 
 
 def can_improve(p: Problem) -> bool:
-    """Whether a second solve is worth compiling. Free variables weigh so much that they spoil the factor of the rows."""
+    """Whether a second solve is worth compiling: free variables weigh so much that they spoil a factor of rows."""
     return p.K.inexact.rows and not p.nonnegative
 
 

@@ -149,13 +149,15 @@ class _Run:
                 status=jnp.where(verify.hides_gap(p, answer.point, self.tol), RUNNING, answer.status)
             )
 
-        def disproved(wanted: Array) -> tuple[Array, Point]:
+        def disproved(wanted: Array) -> tuple[Point, Array]:
             conflict = certificates.farkas(p, jnp.where(wanted, answer.point.y, 0), self.tol)
             # The message quotes the size of a slight conflict, which the careful stage measures.
-            return conflict.proved & (conflict.tol > SLIGHT[p.precision]), conflict.proof
+            is_proved = conflict.proved & (conflict.tol > SLIGHT[p.precision])
+            found = certificates.proved_infeasible(answer, is_proved, conflict.proof)
+            return found.point, found.status
 
-        unproved = (jnp.zeros(p.lanes, bool), answer.point)
-        return certificates.proved_infeasible(answer, *seldom(~answer.is_feasible, disproved, unproved))
+        point, status = seldom(~answer.is_feasible, disproved, (answer.point, answer.status))
+        return answer._replace(point=point, status=status)
 
     def _moved(self, state: State, d: Iterate, lengths: Lengths, predicted: Lengths) -> State:
         """After the step, or at a new start. A problem that has stopped stays where it is."""
