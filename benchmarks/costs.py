@@ -13,7 +13,7 @@ from benchmarks import timing, workloads
 from benchmarks.peers import share_right, with_jax
 from benchmarks.peers.forms import TOL, Run
 from benchmarks.workloads import Arguments
-from jaxipm.linalg.matrix import PlainMatrix
+from jaxipm.api.prepare import prepare
 from jaxipm.methods.default import correctors
 
 SMOOTHING = 0.01
@@ -160,7 +160,7 @@ def alone(w: Workload) -> dict[str, str]:
 def arithmetic(w: Workload) -> dict[str, str]:
     """The flops of the Gram matrices, factors and products, per second, as a share of a 1024 by 1024 product's."""
     p, q = sorted(next(value for key, value in w.arguments.items() if key[0] == "A").shape[-2:])
-    is_costly = PlainMatrix(jnp.zeros((p, q))).factor_cost >= correctors.COSTLY_FACTOR
+    is_costly = prepare(jaxipm.LP(**w.arguments))[0].setup.shape.costly_factor
     solves = (correctors.THREE_CORRECTORS if is_costly else correctors.ONE_CORRECTOR).solves
     flops = (p * p * q + p**3 / 3 + 2 * p * q + solves * (4 * p * q + 2 * p * p)) * float(w.plain().nit.sum())
     square, product = jnp.ones((1024, 1024)), jax.jit(jnp.matmul)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxipm
-from benchmarks import applications, workloads
+from benchmarks import suites, workloads
 from benchmarks.gpu_model import Model
 from benchmarks.gpu_program import CARDS
 from benchmarks.workloads import Arguments
@@ -22,13 +22,6 @@ from benchmarks.workloads import Arguments
 SPOILT_SHARE = 0.01
 # The float32 default of jaxipm.
 TOL = 1e-5
-
-
-def problems_of(name: str, batch: int) -> Arguments:
-    """A workload of either benchmark."""
-    if name in applications.SPEED:
-        return applications.with_sparse(applications.SPEED[name](batch, np.random.default_rng(0)))
-    return workloads.make(name, batch)
 
 
 def solve(shared: Arguments, own: Arguments) -> jaxipm.Result:
@@ -77,7 +70,7 @@ def with_nan(own: Arguments) -> Arguments:
 
 def rows(name: str, options: argparse.Namespace) -> Iterator[str]:
     """The table's lines for a workload."""
-    problems = problems_of(name, options.batch)
+    problems = suites.make(name, options.batch, options.seed).ours
     own = {key: jax.tree.map(np.float32, problems[key]) for key in workloads.varying(problems)}
     shared = {key: value for key, value in problems.items() if key not in own}
 
@@ -108,6 +101,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("workloads", nargs="*", default=["dense5", "dense20", "knapsack", "ball"])
     parser.add_argument("--batch", type=int, default=8192)
+    parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--gpu", nargs="+", choices=list(CARDS), default=["a100"])
     parser.add_argument("--peer", action="store_true", help="model qpax too")
     parser.add_argument("--gradient", action="store_true", help="model a solve with its gradient too")

@@ -1,4 +1,4 @@
-"""What things cost on the applications beside a plain solve, and how the cost grows with a problem's size."""
+"""What things cost on the larger workloads beside a plain solve, and how the cost grows with a problem's size."""
 
 import argparse
 from collections.abc import Callable
@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxipm
-from benchmarks import applications, timing, workloads
+from benchmarks import applications, operations, timing, workloads
 from benchmarks.workloads import Arguments
 
 BATCH, SMOOTHING, STRAGGLERS = 256, 0.001, 0.01
-FAMILIES = applications.SPEED | applications.TIED
+FAMILIES = applications.SPEED | applications.TIED | operations.SPEED
 
 
 def _plain(problems: Arguments, **options: Any) -> Callable[[], jaxipm.Result]:
@@ -34,7 +34,7 @@ def _gradient(problems: Arguments) -> Callable[[], object]:
 
 def _partly_infeasible(problems: Arguments) -> Arguments | None:
     """With the first right-hand side at -1,000 in some problems. A regression has no infeasible data."""
-    if "A_eq" in workloads.varying(problems):
+    if "A_eq" not in problems or "A_eq" in workloads.varying(problems):
         return None
     b = np.array(np.broadcast_to(problems["b_eq"], (BATCH, problems["b_eq"].shape[-1])))
     bad = np.random.default_rng(1).choice(BATCH, round(STRAGGLERS * BATCH), replace=False)
@@ -49,7 +49,7 @@ def costs(names: list[str]) -> None:
     for name in names:
         problems = FAMILIES[name](BATCH, np.random.default_rng(0))
         runs: dict[str, Callable[[], Any]] = {"plain": _plain(problems), "vertex": _plain(problems, vertex=True)}
-        if name in applications.SPEED:
+        if name not in applications.TIED:
             runs |= {"float32": _plain(jax.tree.map(np.float32, problems)), "gradient": _gradient(problems)}
             if (spoilt := _partly_infeasible(problems)) is not None:
                 runs["infeasible"] = _plain(spoilt)

@@ -41,12 +41,14 @@ def group_of(name: str) -> str:
     raise argparse.ArgumentTypeError(f"{name!r} is none of {', '.join(known)}")
 
 
-def make(name: str, batch: int | None = None) -> Workload:
+def make(name: str, batch: int | None = None, seed: int = 0) -> Workload:
     """One workload, by default at its own batch size."""
     group = group_of(name)
 
     def build(count: int) -> Arguments:
-        return workloads.make(name, count) if group == "small" else SETS[group][name](count, np.random.default_rng(0))
+        if group == "small":
+            return workloads.make(name, count, seed)
+        return SETS[group][name](count, np.random.default_rng(seed))
 
     if batch is None:
         batch = BATCH if build(1)["c"].shape[-1] < MANY_VARIABLES else SMALLER_BATCH

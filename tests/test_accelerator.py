@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxipm
-from benchmarks import applications, gpu, gpu_program, quadratic, workloads
+from benchmarks import applications, gpu, gpu_program, quadratic, suites, workloads
 from jaxipm.backend import strategies
 from tests.problems import x64_off
 
@@ -42,10 +42,10 @@ def as_accelerator(monkeypatch):
 
 
 @needs_safe_lapack
-@pytest.mark.parametrize("name", [*workloads.WORKLOADS, *applications.SPEED, *applications.AWKWARD])
+@pytest.mark.parametrize("name", [*workloads.WORKLOADS, *applications.SPEED, *applications.AWKWARD, "dcopf_ptdf"])
 def test_it_gives_the_cpus_answers(as_accelerator, name):
     awkward = applications.AWKWARD.get(name)
-    problems = awkward(16, np.random.default_rng(0)) if awkward else gpu.problems_of(name, 16)
+    problems = awkward(16, np.random.default_rng(0)) if awkward else suites.make(name, 16).ours
     shared, own = split(problems, np.float64)
     expected = gpu.solve(shared, own)
     as_accelerator()
@@ -76,7 +76,7 @@ def test_its_float64_stage_runs_with_x64_off(as_accelerator):
 
 
 def lp_program(function, name, **options):
-    shared, own = split(gpu.problems_of(name, 256), np.float32)
+    shared, own = split(suites.make(name, 256).ours, np.float32)
     return functools.partial(function, shared | options), own
 
 
@@ -96,6 +96,7 @@ PROGRAMS = {
     "solve": lambda: lp_program(gpu.solve, "dense5"),
     "gradient": lambda: lp_program(gpu.gradient, "dense3"),
     "sparse": lambda: lp_program(gpu.solve, "battery"),
+    "core": lambda: lp_program(gpu.solve, "dcopf_ptdf"),
     "paper": lambda: lp_program(gpu.solve, "dense3", method=jaxipm.KernelMethod()),
     "quadratic": quadratic_program,
     "semidefinite": semidefinite_program,

@@ -63,7 +63,7 @@ def test_a_shared_matrix(m, n):
 
 def core_of(K, inequalities):
     pattern = Pattern(*np.nonzero(K), K.shape)
-    return core.find(pattern, inequalities, False, K[pattern.rows, pattern.columns][None])
+    return core.find(core.block_of(pattern, False), inequalities, False, K[pattern.rows, pattern.columns][None])
 
 
 @pytest.mark.parametrize(("m", "n"), [(9, 4), (3, 11)])
@@ -85,8 +85,8 @@ def test_lines_that_only_nearly_repeat_are_kept():
     nearly = -G * (1 + 1e-13 * np.arange(5))
     assert core_of(np.r_[G, -G], 24).shape == (12, 5)
     assert core_of(np.r_[G, nearly], 24) is None
-    pattern = Pattern(*np.nonzero(np.r_[G, G]), (24, 5))
-    assert core.find(pattern, 24, False, np.stack([np.r_[G, -G].ravel(), np.r_[G, nearly].ravel()])) is None
+    block = core.block_of(Pattern(*np.nonzero(np.r_[G, G]), (24, 5)), False)
+    assert core.find(block, 24, False, np.stack([np.r_[G, -G].ravel(), np.r_[G, nearly].ravel()])) is None
 
 
 @pytest.mark.parametrize("kept", [0, 7])

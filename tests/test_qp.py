@@ -309,3 +309,12 @@ def test_noise_in_a_ray_does_not_carry_its_fall():
     result = quadprog(**{name: np.float32(value) for name, value in problem.items()})
     assert result.status == Status.OPTIMAL
     assert result.fun == pytest.approx(by_clarabel(problem).obj_val, rel=1e-4)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_an_offset_that_cancels_the_objective_tightens_the_gap(sign):
+    """Least squares without a residual, whose solution lies on a bound that has no multiplier."""
+    A, x = np.random.default_rng(0).normal(size=(9, 4)), np.array([0.0, 30, 10, 20])
+    b = A @ x
+    squares = QP(sign * A.T @ A, -sign * A.T @ b, bounds=(0, None), offset=sign * b @ b / 2, maximize=sign < 0)
+    assert abs(jaxipm.solve(squares).fun) < 1e-10 * b @ b

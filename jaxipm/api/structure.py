@@ -73,9 +73,11 @@ def _is_shared(blocks: Sequence[MatrixForm | None]) -> bool:
 def _cheapest(K: Sparse, C: Sparse | None, shape: Shape, is_shared: bool, budget: float) -> Analysis | Core | None:
     """Sparse algebra or a dense core, if either takes less than the budget for a step."""
     pattern = _distinct(K)
-    known = on_host(K.values) if budget > estimates.SHORTEST_FOR_REPEATS else None
-    values = None if known is None else _laid_out(Sparse._on(K._pattern, known), pattern).reshape(-1, pattern.size)
-    found = core.find(pattern, shape.m_ub, shape.coupled, values)
+    found = None
+    if (block := core.block_of(pattern, shape.coupled)) is not None:
+        known = on_host(K.values, core=1) if budget > estimates.SHORTEST_FOR_REPEATS else None
+        values = None if known is None else _laid_out(Sparse._on(K._pattern, known), pattern).reshape(-1, pattern.size)
+        found = core.find(block, shape.m_ub, shape.coupled, values)
     cored_step = math.inf if found is None else estimates.cored_step(shape, found, is_shared)
     analysis = _analyse(pattern, shape.m_ub, min(budget, cored_step), None if C is None else C._pattern)
     return found if analysis is None and cored_step < budget else analysis

@@ -82,7 +82,7 @@ def _part(signs: Array | None, j: Any, size: int) -> Array | None:
 
 
 def _triangle(count: Any) -> Any:
-    return count * (count + 1) >> 1
+    return (count * (count + 1)) >> 1
 
 
 def _at(L: Array, first: Any, i: Any, j: Any) -> Array:
@@ -99,7 +99,7 @@ def _flat(S: Array) -> Array:
 
 
 @compiled_apart(3)
-def _remainder(L: Array, index: Any, on_diagonal: Any, size: int, done: Array, added: Array | None = None) -> Array:
+def _remainder(L: Array, index: Any, on_diagonal: Any, size: int, done: Array, added: Array | None) -> Array:
     """A block with its boost, less what is `done`. All are flat: over the lanes alone, this would not be vectorised."""
     S = block(L, [index], [1]) if added is None else block(L, [index], [1]) + added
     boost = np.repeat(np.eye(size, dtype=L.dtype).ravel() * diagonal_boost(L.dtype), len(done) // size**2)
@@ -141,10 +141,9 @@ def eliminate(
                     right = materialised(_signed(right, _part(signs, k, size), 1))
                 return S + _outer(_at(L, first, i, k), right)
 
-            parts = [_flat(loop(0, j, schur, zero))] + ([] if added is None else [_flat(added(i))])
-            return with_block(
-                panel, [i], _remainder(L.reshape(len(L), -1), first + _triangle(i) + j, i == j, size, *parts)
-            )
+            done, more = _flat(loop(0, j, schur, zero)), None if added is None else _flat(added(i))
+            rest = _remainder(L.reshape(len(L), -1), first + _triangle(i) + j, i == j, size, done, more)
+            return with_block(panel, [i], rest)
 
         def scale(i: Any, L: Array) -> Array:
             return _with(L, first, i, j, _outer(block(panel, [i], [1]).reshape(zero.shape), signed_W))

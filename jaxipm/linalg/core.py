@@ -27,7 +27,7 @@ from jaxipm.linalg.system import NewtonSolve, Pair, Sides, Symmetric
 LEAST_DENSITY = 0.2
 
 
-class _Block(NamedTuple):
+class Block(NamedTuple):
     """What a pattern alone shows of a core."""
 
     is_slack: np.ndarray
@@ -37,7 +37,8 @@ class _Block(NamedTuple):
 
 
 @functools.lru_cache(maxsize=16)
-def _block(own: Pattern, coupled: bool) -> _Block | None:
+def block_of(own: Pattern, coupled: bool) -> Block | None:
+    """For a sorted pattern, unless its core would be sparse. Columns that P couples are no slacks."""
     m, n = own.shape
     is_slack = (np.bincount(own.columns, minlength=n) <= 1) & (not coupled)
     in_slack, columns = is_slack[own.columns], np.flatnonzero(~is_slack)
@@ -46,17 +47,12 @@ def _block(own: Pattern, coupled: bool) -> _Block | None:
     cells = np.arange(m)[:, None] * n + columns
     pattern = Pattern(*np.divmod(np.union1d(cells, own.cells[in_slack]), n), shape=own.shape)
     positions = np.where(np.isin(cells, own.cells), np.searchsorted(own.cells, cells), own.size)
-    return _Block(is_slack, pattern, positions, np.isin(np.arange(m), own.rows[in_slack]))
+    return Block(is_slack, pattern, positions, np.isin(np.arange(m), own.rows[in_slack]))
 
 
-def find(own: Pattern, inequalities: int, coupled: bool, values: np.ndarray | None) -> "Core | None":
-    """The core of a matrix with this sorted pattern and, if they are known, these values `(problems, entries)`.
-
-    There is none if it would be sparse, or the whole matrix. Columns that P couples are neither slacks nor pairs.
-    """
-    if (block := _block(own, coupled)) is None:
-        return None
-    (m, n), columns = own.shape, np.flatnonzero(~block.is_slack)
+def find(block: Block, inequalities: int, coupled: bool, values: np.ndarray | None) -> "Core | None":
+    """The core, unless it is the whole matrix. Pairs need known values `(problems, entries)`."""
+    (m, n), columns = block.pattern.shape, np.flatnonzero(~block.is_slack)
     for problems in (1, None):  # The first alone mostly shows that nothing repeats.
         B = None if values is None else np.pad(values[:problems], [(0, 0), (0, 1)])[:, block.positions]
         row_pairs = pairs.find(m, np.arange(m), B, np.arange(m) < inequalities)

@@ -141,9 +141,9 @@ def summed(values: AnyArray, targets: np.ndarray, size: int) -> AnyArray:
     return Sparse._on(Pattern(0 * targets, targets, (1, size)), values).todense()[..., 0, :]
 
 
-def on_host(A: AnyArray) -> np.ndarray | None:
-    """The array if it can be read. A batch on an accelerator would take too long to fetch."""
-    is_near = isinstance(A, np.ndarray) or A.ndim == 2 or jax.default_backend() == "cpu"
+def on_host(A: AnyArray, core: int = 2) -> np.ndarray | None:
+    """The array, with `core` axes of its own, if it can be read. A batch on an accelerator would take too long."""
+    is_near = isinstance(A, np.ndarray) or A.ndim == core or jax.default_backend() == "cpu"
     return np.asarray(A) if is_concrete(A) and is_near and A.size else None
 
 
