@@ -125,6 +125,19 @@ def test_the_caller_sees_their_own_lines(family):
         check_proof(workloads.select(problems, i), one(result, i))
 
 
+@pytest.mark.slow
+def test_float32_finds_a_ray_along_a_pair_beside_dependent_equalities():
+    rng = np.random.default_rng(9)
+    G = rng.normal(size=(93, 20))
+    G[:, -1] = G[:, 0] + G[:, 1]
+    G[-1] = G[-2] + G[-3]
+    D, levels, c = np.c_[G, -G], rng.normal(size=(40, 20)) @ G.T, rng.uniform(0.1, 1, (40, 40))
+    c[::2, 20] = -c[::2, 0] - 0.1
+    b_ub = np.c_[levels[:, :90], -levels[:, :90]] + 0.5
+    result = jaxipm.linprog(*map(np.float32, (c, np.r_[D[:90], -D[:90]], b_ub, D[90:], levels[:, 90:])))
+    np.testing.assert_array_equal(result.status, [Status.UNBOUNDED, Status.OPTIMAL] * 20)
+
+
 def test_derivatives_through_lines_that_repeat():
     """At a vertex, x solves the active rows."""
     problems = ranges(np.random.default_rng(6))

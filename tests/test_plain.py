@@ -21,9 +21,9 @@ from tests.problems import compilations, generic, one
 
 
 def simplices(size, empty=0, seed=0):
-    """The cheapest corner of each simplex, and its cost. With `empty`, one in that many is infeasible."""
+    """The cheapest corner of each simplex, and its cost. With `empty`, one in that many is just infeasible."""
     c = np.random.default_rng(seed).normal(size=(size, 4))
-    total = np.where(np.arange(size) % empty == 1, -1.0, 2.0) if empty else np.full(size, 2.0)
+    total = np.where(np.arange(size) % empty == 1, -1e-4, 2.0) if empty else np.full(size, 2.0)
     return {"c": c, "A_eq": np.ones((1, 4)), "b_eq": total[:, None]}, np.where(total > 0, 2 * c.min(1), np.inf)
 
 

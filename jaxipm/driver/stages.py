@@ -95,7 +95,7 @@ def _hooks(stage: Stage, method: Method, task: Task) -> Hooks:
 def _first(setup: Setup, screen: Stage | None, inputs: Inputs, hurried: Array | None) -> tuple[Outcome, Array | None]:
     """Settle what the data alone decides, and let a screening stage try the rest."""
     with _arithmetic(screen):
-        p = Problem(inputs.data, setup.nonnegative, doubles=_in_doubles(screen), offset=inputs.offset)
+        p = Problem(inputs.data, setup.nonnegative, doubles=_in_doubles(screen))
         zero = verify.code(0, p)
         blank, row = cast((verify.blank(p), History(p.c, *[p.full(0)] * 6)), p.precision)
         outcome = attempts.untried(blank, inputs.max_iter, row, setup.history)
@@ -109,11 +109,9 @@ def _first(setup: Setup, screen: Stage | None, inputs: Inputs, hurried: Array | 
         if screen is not None:
             if inputs.smoothing is not None and screen.max_iter is not None:  # The multipliers may have far to grow.
                 screen = screen._replace(max_iter=2 * screen.max_iter)
-            hooks = _hooks(
-                screen,
-                inputs.method,
-                Task(p, inputs.tol, inputs.smoothing, inputs.start, zero, costly_factor=setup.shape.costly_factor),
-            )
+            task = Task(p, inputs.tol, inputs.smoothing, inputs.start, zero)
+            task = task._replace(costly_factor=setup.shape.costly_factor, offset=inputs.offset)
+            hooks = _hooks(screen, inputs.method, task)
             outcome, cut = attempts.attempt(
                 screen, hooks, inputs.max_iter, outcome, ~invalid & is_convex & ~empty, hurried
             )
@@ -141,7 +139,7 @@ def _revisit(setup: Setup, stage: Stage, inputs: Inputs, before: Outcome) -> Out
     # UNBOUNDED claims that the problem is feasible, which a loose tolerance must not decide.
     tol = jnp.where(goal == RAY, verify.default_tol(data.c.dtype), inputs.tol)
     with _arithmetic(stage):
-        p = Problem(data, setup.nonnegative, relief, _in_doubles(stage), inputs.offset)
+        p = Problem(data, setup.nonnegative, relief, _in_doubles(stage))
         task = Task(p, tol, smoothing, inputs.start, before.failures, before.answer.point)
         after, _ = attempts.attempt(stage, _hooks(stage, inputs.method, task), inputs.max_iter, before, active)
 

@@ -35,8 +35,8 @@ def refined(solve: NewtonSolve, K: Matrix, D: Array, E: Array, steps: int) -> Ne
     return refined_solve
 
 
-def conjugate(solve: NewtonSolve, K: Matrix, D: Array, E: Array, wanted: Array | None = None) -> NewtonSolve:
-    """Improves `solve` by one step of conjugate gradients, for every problem or for the `wanted` ones.
+def conjugate(solve: NewtonSolve, K: Matrix, D: Array, E: Array, wanted: Array | bool = True) -> NewtonSolve:
+    """Improves `solve` by one step of conjugate gradients, where that is `wanted`.
 
     Where rounding has spoiled a direction of the factor, refinement barely moves, and this finds the step's length.
     If both sides are inexact the system is not definite, but the same step serves while the factor is nearly right.
@@ -59,8 +59,8 @@ def conjugate(solve: NewtonSolve, K: Matrix, D: Array, E: Array, wanted: Array |
         return _along(found, jnp.where((length > 0) & (length <= LONGEST_STEP), length, 0), correction)
 
     def improved_solve(p: Array, q: Array) -> Pair:
-        if wanted is None:
-            return improved(p, q, solve(p, q))
+        if isinstance(wanted, bool):
+            return improved(p, q, solve(p, q)) if wanted else solve(p, q)
         return repeated(lambda found: select(wanted, improved(p, q, found), found), solve(p, q), lambda _: wanted, 1)
 
     return improved_solve

@@ -41,6 +41,7 @@ class Task(NamedTuple):
     best: Point | None = None  # The best point that earlier runs have found.
     gap_tol: Array | float | None = None  # A tolerance for the gap alone, where that is not `tol`.
     costly_factor: bool = False  # As in `Shape`.
+    offset: Array | None = None  # The objective's constant.
 
     @property
     def mu(self) -> Array | None:

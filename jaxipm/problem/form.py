@@ -124,21 +124,15 @@ class Problem:
 
     Where constraints conflict by less than the tolerance, a method can solve the problem with `relief` added to b.
     With `doubles` the arithmetic is float64's, and needs x64 to be on. What counts as rounding is still the
-    `precision`. The objective's `offset` counts only in the gap that is allowed.
+    `precision`.
     """
 
     def __init__(
-        self,
-        data: Data,
-        nonnegative: bool = False,
-        relief: Array | None = None,
-        doubles: bool = False,
-        offset: Array | None = None,
+        self, data: Data, nonnegative: bool = False, relief: Array | None = None, doubles: bool = False
     ) -> None:
         self.precision = data.c.dtype
         if doubles:
-            data, relief, offset = cast((data, relief, offset), np.dtype(np.float64))
-        self.offset = offset
+            data, relief = cast((data, relief), np.dtype(np.float64))
         c, self._data, self.nonnegative = data.c, data, nonnegative
         self.c, self.n, self.dtype, self.lanes = c, len(c), c.dtype, c.shape[1:]
         b = jnp.concatenate([b for b in (data.b_ub, data.b_eq) if b is not None] or [jnp.zeros_like(c[:1])])

@@ -25,8 +25,6 @@ HIDDEN_SHARE = 1e-4
 # The most rounding in the objective, as a multiple of the gap allowed. An x that has drifted along a ray has more.
 # `test_a_point_far_along_a_free_ray_is_not_optimal` shows a change.
 MOST_ROUNDING = 100
-# An offset lowers the gap allowed to no less than this share, and leaves it this far above the objective's rounding.
-CANCELLED = 1e-3
 
 
 class Answer(NamedTuple):
@@ -114,14 +112,6 @@ def gap_allowed(problem: Problem, objective: Array, tol: Array | float) -> Array
     return tol * (_floor(problem.rhs_size) * _floor(problem.cost_size) + abs(objective))
 
 
-def objective_size(p: Problem, objective: Array, tol: Array | float) -> Array:
-    """What the gap is relative to. Where the offset cancels the objective, as in least squares, it is what is left."""
-    if p.offset is None:
-        return objective
-    least_share = jnp.maximum(CANCELLED, epsilon(p.precision) / (CANCELLED * tol))
-    return jnp.minimum(jnp.maximum(abs(objective + p.offset), least_share * abs(objective)), abs(objective))
-
-
 def residuals_allowed(p: Problem, tol: Array) -> Allowed:
     """The most that `tol` allows the residuals of any point, apart from rounding."""
     floors = _floors(p)
@@ -160,8 +150,7 @@ def assess(
         noise += 2 * _rounding(p.dtype, tol) * total(abs(x) * p.P.magnitudes().times(abs(x)))
     if p.is_relieved:  # Constraints that conflict have no optimum. The gap is that of the nearby ones which do.
         r = _residuals(p, point, activity - p.relief, reduced)
-    gap_room = gap_allowed(p, objective_size(p, objective, tol), tol) + noise + _least_noise(p, tol, units)
-    gap_error = _gap(p, point, r) / gap_room
+    gap_error = _gap(p, point, r) / (gap_allowed(p, objective, tol) + noise + _least_noise(p, tol, units))
     if smoothing is not None:
         gap_error = jnp.where(
             smoothing > 0, _centring_error(p, point, r, room, tol, Centre(smoothing, forced)), gap_error

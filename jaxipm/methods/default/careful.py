@@ -4,8 +4,8 @@ It runs the predictor-corrector on the form of `methods.self_dual`, and so can p
 Every iterate is verified, and the best is kept. To find a central point, tau is held at 1, which leaves the plain
 infeasible method.
 
-It computes in float64. A float64 problem also gets the accurate factor and refinement, so that the factor always has
-twice the problem's digits.
+It computes in float64. A float64 problem also gets the accurate factor and refinement, as does one whose equalities
+weigh on a factor of its columns. So the factor always has twice the problem's digits.
 
 `test_netlib`, the rest of `tests/test_statuses.py` and `tests/test_awkward.py` show a change in the constants here.
 """

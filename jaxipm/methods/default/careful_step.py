@@ -50,7 +50,10 @@ def _lasting(at: Iterate, d: Iterate) -> Iterate:
 
 def move(p: Problem, at: Iterate, mu: Array, shifts: system.Shifts, held: Array, smoothing: Array | None) -> Move:
     """The step from `at`. Where `held`, tau does not change. The products s z aim no lower than the smoothing."""
-    solve = system.factor(p, at.s, at.z, shifts, self_dual.REFINEMENTS if p.precision == p.dtype else 0)
+    has_stiff_rows = p.m > p.m_ub and not p.K.inexact.rows  # Equalities in a factor of columns cost half its digits.
+    solve = system.factor(
+        p, at.s, at.z, shifts, self_dual.REFINEMENTS if p.precision == p.dtype or has_stiff_rows else 0
+    )
     per_z = p.masked(1 / at.z)
     reach = jnp.where(held, HELD_REACH, p.full(REACH))
 

@@ -71,7 +71,7 @@ def _blocks(p: Problem, primal: Array, dual: Array) -> Lengths:
     return Lengths(primal, dual) if p.P is None else Lengths(*[jnp.maximum(primal, dual)] * 2)
 
 
-def step(task: Task, newton: Newton, mu: Array, lowest: Array, is_inaccurate: Array) -> tuple[Trial, Lengths]:
+def step(task: Task, newton: Newton, mu: Array, lowest: Array, improved: Array | bool) -> tuple[Trial, Lengths]:
     """The step from an iterate whose mean product is mu, and the predictor's lengths. No aim is below `lowest`."""
     p, at, per_s, smoothing, rule = task.problem, newton.at, newton.per_s, task.smoothing, _rule_for(task)
     keep_least: Array | float = KEEP_LEAST[jnp.finfo(p.dtype).bits]
@@ -98,7 +98,7 @@ def step(task: Task, newton: Newton, mu: Array, lowest: Array, is_inaccurate: Ar
         if smoothing is not None:  # A predictor that was cut short says little about the way to a central point.
             alpha = jnp.where(smoothing > 0, primal * dual, alpha)
         gain = per_s * (last.d.s * last.d.z * computed_once(-alpha) + target)
-        d = newton.direction(gain, is_inaccurate)
+        d = newton.direction(gain, improved)
 
         blocks = blocks_of(d)
         short = 1 - 1 / jnp.maximum(jnp.maximum(*blocks), 1)

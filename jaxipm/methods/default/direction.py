@@ -51,11 +51,6 @@ def balance(p: Problem, at: Iterate) -> Balance:
     return Balance(p.b - p.K.times(at.x), p.K.transposed_times(at.point(p).y) - p.gradient(at.x))
 
 
-def can_improve(p: Problem) -> bool:
-    """Whether a second solve is worth compiling: free variables weigh so much that they spoil a factor of rows."""
-    return p.K.inexact.rows and not p.nonnegative
-
-
 class Forced(NamedTuple):
     """Inequalities that are treated as equalities. Their s is only a weight, and keeps its product with z at mu."""
 
@@ -74,8 +69,8 @@ class Newton:
         self.diagonals = p.curved(lower + upper + shifts.columns), self.E + shifts.rows
         self._solve = p.K.factor(*self.diagonals)
 
-    def direction(self, gain: Parts | None, is_inaccurate: Array | None = None) -> Iterate:
-        """With None, the gain is zero. The solve is improved where the factor `is_inaccurate`."""
+    def direction(self, gain: Parts | None, improved: Array | bool = False) -> Iterate:
+        """With None, the gain is zero. The solve can be `improved`, for every problem or for those in a mask."""
         p, at, forced, (rows, columns) = self.p, self.at, self.forced, self.balance
         row_slack, _, _ = p.spread(at.s)
         row_gain: Array | float = 0.0
@@ -87,11 +82,7 @@ class Newton:
             row_gain, lower, upper = p.spread(gain)
             row_gain = p.join(row_gain, jnp.zeros_like(at.y))
             columns, rows = columns + lower - upper, rows - self.E * row_gain
-        solve = self._solve
-        if is_inaccurate is not None and p.dtype == jnp.float32:  # There it always is.
-            solve = newton.conjugate(solve, p.K, *self.diagonals)
-        elif is_inaccurate is not None and can_improve(p):
-            solve = newton.conjugate(solve, p.K, *self.diagonals, is_inaccurate)
+        solve = newton.conjugate(self._solve, p.K, *self.diagonals, improved)
         dx, dy = map(computed_once, solve(columns, rows))
 
         row_change = jnp.where(p.row_on, (row_gain + dy) * self.E, 1)[: p.m_ub] - row_slack

@@ -18,7 +18,7 @@ from jaxipm.linalg.parts import Parts
 from jaxipm.methods.base import History, Hooks, Method, Task
 from jaxipm.methods.default import correctors, forcing, starts
 from jaxipm.methods.default.correctors import Lengths
-from jaxipm.methods.default.direction import Balance, Forced, Iterate, Newton, balance, can_improve
+from jaxipm.methods.default.direction import Balance, Forced, Iterate, Newton, balance
 from jaxipm.methods.progress import history_row, is_central
 from jaxipm.methods.system import Shifts
 from jaxipm.problem import certificates, verify
@@ -45,6 +45,8 @@ STALLED = 0.02
 JAMMED = 0.15
 # The stage gives up on a step that is shorter than 1 over this, or when the gap grows by this factor.
 HOPELESS = 1e3
+# An offset lowers the gap to no less than this share, and leaves the objective's rounding at most this share of it.
+CANCELLED = 1e-3
 
 WARM, COLD, ENLARGED = range(3)
 
@@ -79,6 +81,8 @@ class _Run:
         self.gap_tol = task.tol if task.gap_tol is None else task.gap_tol
         self.units, self.count = rough_units(p), positive(p.count)
         self.allowed, self.sure_to_pass = verify.residuals_allowed(p, task.tol), verify.least_room(p, task.tol)
+        # Free variables weigh so much that they can spoil a factor of the rows. In float32, any variable can.
+        self.may_improve = p.K.inexact.rows and not p.nonnegative and p.dtype != jnp.float32
         is_held = p.lower_on | p.upper_on
         if p.P is not None and p.P.coupling is None:
             is_held |= p.P.diagonal > 0
@@ -110,15 +114,15 @@ class _Run:
         # To aim far below the gap that `tol` allows would gain nothing, and spoil the next factor.
         lowest = verify.gap_allowed(p, p.full(0), self.gap_tol) / (HOPELESS * self.count)
         newton = Newton(p, state.at, state.balance, shifts, forced)
-        (d, lengths), predicted = correctors.step(self.task, newton, state.mu, lowest, state.is_inaccurate)
+        improved = p.dtype == jnp.float32 or (self.may_improve and state.is_inaccurate)
+        (d, lengths), predicted = correctors.step(self.task, newton, state.mu, lowest, improved)
         new = self._moved(state, d, lengths, predicted)
 
         # Half of the gap that `tol` allows is for the products, and half for the residuals.
-        size = verify.objective_size(p, p.objective(new.at.x), self.gap_tol)
-        half_gap = verify.gap_allowed(p, size, self.gap_tol) / 2
+        half_gap = verify.gap_allowed(p, self._objective_size(new.at.x), self.gap_tol) / 2
         done = self.count * new.mu <= half_gap
         is_late = new.infeasibility <= self.tol
-        is_due = is_late & (self.count * new.mu <= (NEARLY if can_improve(p) else 1) * half_gap)
+        is_due = is_late & (self.count * new.mu <= (NEARLY if self.may_improve else 1) * half_gap)
         if self.smoothing is not None:
             is_due |= (self.smoothing > 0) & (new.infeasibility <= jnp.maximum(forcing.THIN, self.tol))
         unknown = (p.full(jnp.inf), p.full(jnp.inf))
@@ -158,6 +162,14 @@ class _Run:
 
         point, status = seldom(~answer.is_feasible, disproved, (answer.point, answer.status))
         return answer._replace(point=point, status=status)
+
+    def _objective_size(self, x: Array) -> Array:
+        """Where the offset cancels the objective, as in least squares, the gap aims at the size of what is left."""
+        objective = self.p.objective(x)
+        if self.task.offset is None:
+            return objective
+        least_share = jnp.maximum(CANCELLED, epsilon(self.p.precision) / (CANCELLED * self.gap_tol))
+        return jnp.clip(abs(objective + self.task.offset), least_share * abs(objective), abs(objective))
 
     def _moved(self, state: State, d: Iterate, lengths: Lengths, predicted: Lengths) -> State:
         """After the step, or at a new start. A problem that has stopped stays where it is."""
