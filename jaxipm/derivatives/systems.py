@@ -25,8 +25,6 @@ from jaxipm.problem.units import units_at
 # The damping of each try, as a share of the Gram matrix's diagonal. The first stands clear of the rounding in
 # Cholesky's factor. The others take the accurate one. `tests/test_checked_derivatives.py` shows a change.
 DAMPINGS = (1e-12, 1e-16, 1e-18, 1e-20, 1e-22, 1e-24)
-# The later tries hold up no tile, and may take this many steps.
-LATE_PATIENCE = 60
 
 
 class System(NamedTuple):
@@ -68,8 +66,8 @@ def solve(nonnegative: bool, system: System, earlier: Found | None = None) -> Fo
         units = units._replace(objective=jnp.where(resistance > 0, resistance, units.objective))
         share = DAMPINGS[0] if earlier is None else jnp.asarray(DAMPINGS).at[tries].get(mode="clip")
         damped = conditions.damped(problem, Parts([D, E]), units, share, accurate=earlier is not None)
-        patience = least_squares.PATIENCE if earlier is None else LATE_PATIENCE
-        solved = least_squares.solve(damped, Parts([p, q]), jnp.finfo(problem.precision).bits, patience=patience)
+        effort = least_squares.QUICK if earlier is None else least_squares.THOROUGH
+        solved = least_squares.solve(damped, Parts([p, q]), jnp.finfo(problem.precision).bits, effort=effort)
 
         # Where nothing resists a move, the two sides are systems of their own.
         has_p, has_q = (anywhere(right != 0) for right in (p, q))

@@ -28,8 +28,17 @@ NULL = {64: 1e-12, 32: 2e-7}
 NULL_DIAGONAL = 1e-14
 # A side without a right-hand side is measured against this share of the other's.
 OTHER_SIDE = 1e-6
-# Unless it is given more, a solve has this many steps for one right-hand side, and for the second number of them.
-PATIENCE, RESTARTS = 12, 4
+# A solve has the steps for this many right-hand sides.
+RESTARTS = 4
+
+
+class Effort(NamedTuple):
+    patience: int  # The steps for one right-hand side.
+    aim: float  # It goes on to this share of the residual that passes.
+
+
+# A system that needs the second is ill-conditioned, so that a small residual leaves a large error.
+QUICK, THOROUGH = Effort(patience=12, aim=1.0), Effort(patience=60, aim=0.01)
 
 
 class Damped(NamedTuple):
@@ -63,7 +72,7 @@ class _Search(NamedTuple):
     residual: Parts
     longest: Parts  # Of the corrections so far, a number for each side.
     steps: Array  # On this right-hand side.
-    passed: Array
+    error: Array  # The residual, as a multiple of what passes.
     is_reached: Array
 
 
@@ -72,35 +81,37 @@ class _Fading(NamedTuple):
     steps: Array  # That are left.
 
 
-def solve(system: Damped, right: Parts, bits: int, least: Array | float = 0.0, patience: int = PATIENCE) -> Solved:
+def solve(system: Damped, right: Parts, bits: int, least: Array | float = 0.0, effort: Effort = QUICK) -> Solved:
     """Solve in float64, for data that has this many bits. No right-hand side counts as smaller than `least`."""
     right, units = system.masked(right), system.units
     sizes = _sizes(right * units)
     sizes = sizes.map(jnp.maximum, jnp.maximum(OTHER_SIDE * jnp.maximum(*sizes), least))
 
     def afresh(right: Parts, is_reached: Array) -> _Search:
-        steps, passed = jnp.zeros_like(is_reached, np.int32), jnp.zeros_like(is_reached)
-        return _Search(right, right.map(jnp.zeros_like), right, sizes.map(jnp.zeros_like), steps, passed, is_reached)
+        steps, error = jnp.zeros_like(is_reached, np.int32), jnp.full_like(sizes[0], jnp.inf)
+        return _Search(right, right.map(jnp.zeros_like), right, sizes.map(jnp.zeros_like), steps, error, is_reached)
 
     def is_going(search: _Search) -> Array:
-        return ~search.passed & (search.steps < patience)
+        return (search.error > effort.aim) & (search.steps < effort.patience)
 
     def refine(last: _Search) -> _Search:
         w = system.solve(last.residual)
         own, crossed = _image(system, w)
         residual, lengths = last.residual - own - crossed, _sizes(w / units)
         longest = last.longest.map(jnp.maximum, lengths)
-        fails = _sizes(residual * units).map(jnp.greater, ACCURACY[bits] * (sizes + _swapped(longest)))
-        found, passed = last.found + w, ~_either(fails)
-        refined = _Search(last.right, found, residual, longest, last.steps + 1, passed, last.is_reached)
+        errors = _sizes(residual * units) / (ACCURACY[bits] * (sizes + _swapped(longest)))
+        fails = errors.map(jnp.greater, effort.aim)
+        refined = _Search(
+            last.right, last.found + w, residual, longest, last.steps + 1, jnp.fmax(*errors), last.is_reached
+        )
 
         is_null = fails.map(jnp.logical_and, _is_null(system, w, own, crossed, bits)).map(computed_once)
         shorter = afresh(last.right - is_null.map(jnp.where, system.damping * w, 0), last.is_reached & ~is_null[0])
         return select(is_going(last), select(_either(is_null), shorter, refined), last)
 
-    search = repeated(refine, afresh(right, jnp.ones_like(sizes[0], bool)), is_going, RESTARTS * patience)
-    dx, dy = search.found - _null_part(system, search.found, search.steps, patience)
-    return Solved(dx, dy, search.passed, search.is_reached)
+    search = repeated(refine, afresh(right, jnp.ones_like(sizes[0], bool)), is_going, RESTARTS * effort.patience)
+    dx, dy = search.found - _null_part(system, search.found, search.steps, effort.patience)
+    return Solved(dx, dy, ~(search.error > 1), search.is_reached)
 
 
 def _image(system: Damped, w: Parts) -> tuple[Parts, Parts]:
