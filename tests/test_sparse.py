@@ -14,7 +14,7 @@ from scipy import optimize, sparse
 import jaxipm
 from benchmarks import applications, workloads
 from jaxipm import Sparse, Status
-from jaxipm.api import patterns, structure
+from jaxipm.api import estimates, patterns, structure
 from jaxipm.api.prepare import prepare
 from jaxipm.linalg.pattern import Pattern
 from jaxipm.linalg.sparse import ordering
@@ -346,7 +346,7 @@ def test_derivatives_match_the_dense_ones(name):
         )
     ours = jax.jit(jax.grad(lambda t, c: loss(t, c, False), (0, 1)))(np.zeros(2), problems["c"])
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(structure, "SHORTEST_STEP", np.inf)
+        patch.setattr(estimates, "SHORTEST_STEP", np.inf)
         theirs = jax.jit(jax.grad(lambda t, c: loss(t, c, True), (0, 1)))(np.zeros(2), problems["c"])
     for found, expected in zip(ours, theirs, strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-5)

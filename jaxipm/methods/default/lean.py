@@ -139,6 +139,8 @@ class _Run:
         if state.watch is not None:
             new = new._replace(watch=state.watch.after(p, state.at, d, new.step, residual))
         is_inaccurate = state.is_inaccurate | (is_late & is_due & ~is_clean)
+        if self.smoothing is not None:  # There such a residual means a forced slack, and `forcing` must see the stall.
+            is_inaccurate &= self.smoothing == 0
         return new._replace(is_inaccurate=is_inaccurate, late=late, status=status)
 
     def record(self, state: State) -> History:
