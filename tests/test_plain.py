@@ -21,10 +21,13 @@ from tests.problems import compilations, generic, one
 
 
 def simplices(size, empty=0, seed=0):
-    """The cheapest corner of each simplex, and its cost. With `empty`, one in that many is just infeasible."""
+    """The cheapest corner of each simplex, and its cost. With `empty`, one in that many is just infeasible,
+    which only the careful stage proves.
+    """
     c = np.random.default_rng(seed).normal(size=(size, 4))
-    total = np.where(np.arange(size) % empty == 1, -1e-4, 2.0) if empty else np.full(size, 2.0)
-    return {"c": c, "A_eq": np.ones((1, 4)), "b_eq": total[:, None]}, np.where(total > 0, 2 * c.min(1), np.inf)
+    is_empty = np.arange(size) % empty == 1 if empty else np.zeros(size, bool)
+    totals = 2 + np.outer(is_empty, [0, 1e-4])
+    return {"c": c, "A_eq": np.ones((2, 4)), "b_eq": totals}, np.where(is_empty, np.inf, 2 * c.min(1))
 
 
 def check(size, empty=0, seed=0, **options):
@@ -190,7 +193,7 @@ def test_a_repeated_small_call_is_still_checked():
     with pytest.raises(TypeError, match="max_iter must"):
         jaxipm.linprog(**problem, max_iter=True, history=False)
     with pytest.raises(ValueError, match="b_eq must have shape"):
-        jaxipm.linprog(**problem | {"b_eq": np.ones(2)})
+        jaxipm.linprog(**problem | {"b_eq": np.ones(3)})
     for _ in range(2):
         with pytest.warns(RuntimeWarning, match="beyond the reach"):
             jaxipm.linprog(**problem, tol=1e-30, max_iter=1)
