@@ -114,7 +114,8 @@ class _Run:
         # To aim far below the gap that `tol` allows would gain nothing, and spoil the next factor.
         lowest = verify.gap_allowed(p, p.full(0), self.gap_tol) / (HOPELESS * self.count)
         newton = Newton(p, state.at, state.balance, shifts, forced)
-        improved = p.dtype == jnp.float32 or (self.may_improve and state.is_inaccurate)
+        is_running = state.status == RUNNING
+        improved = p.dtype == jnp.float32 or (self.may_improve and state.is_inaccurate & is_running)
         (d, lengths), predicted = correctors.step(self.task, newton, state.mu, lowest, improved)
         new = self._moved(state, d, lengths, predicted)
 
@@ -126,7 +127,7 @@ class _Run:
         if self.smoothing is not None:
             is_due |= (self.smoothing > 0) & (new.infeasibility <= jnp.maximum(forcing.THIN, self.tol))
         unknown = (p.full(jnp.inf), p.full(jnp.inf))
-        residual, in_gap = seldom(is_due, lambda wanted: self._leftover(new, forced, wanted), unknown)
+        residual, in_gap = seldom(is_due & is_running, lambda wanted: self._leftover(new, forced, wanted), unknown)
         is_clean = (residual <= 1) & (in_gap <= half_gap)
         if self.smoothing is not None:  # Without an interior the steps are not full, and residuals take more of them.
             done = jnp.where(
