@@ -135,10 +135,10 @@ def _fold(combine: Callable[[Array, Array], Array], v: Array) -> Array:
     return functools.reduce(combine, left, result)
 
 
-def _parts(v: Array, count: int, interleaved: bool = False) -> tuple[list[Array], list[Array]]:
+def _parts(v: Array, count: int) -> tuple[list[Array], list[Array]]:
     """Parts of v of equal length, and the entries that are left over."""
     step = len(v) // count
-    if interleaved:  # Parts that lie far apart compete for the same sets of the cache.
+    if v.shape[1] >= WIDE:  # Parts that lie far apart compete for the same sets of the cache.
         parts = [lax.slice_in_dim(v, k, count * step, count) for k in range(count)]
     else:
         parts = [lax.slice_in_dim(v, k * step, (k + 1) * step) for k in range(count)]
@@ -157,7 +157,7 @@ def _fold_tile(combine: Callable[[Array, Array], Array], v: Array) -> Array:
     left: list[Array] = []
     while len(v) > FEW:
         count = min(range(min(len(v), CHUNK), CHUNK // 2, -1), key=lambda count: len(v) % count, default=len(v))
-        parts, rest = _parts(v, count, interleaved=combine is lax.max and v.shape[1] >= WIDE)
+        parts, rest = _parts(v, count)
         v, left = materialised(functools.reduce(combine, parts)), left + rest
     result = functools.reduce(combine, [*terms(v, 0), *left])
     result = result if combine is lax.add else combine(result, jnp.zeros_like(result))

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm.backend.lanes import WIDE, computed_once, loop, select
+from jaxipm.backend.lanes import computed_once, loop, select
 from jaxipm.methods.base import Task
 from jaxipm.methods.default.direction import Iterate, Newton
 from jaxipm.methods.progress import central_target
@@ -89,8 +89,6 @@ def step(task: Task, newton: Newton, mu: Array, lowest: Array, improved: Array |
         blocks, keep_least = blocks_of(d), jnp.maximum(smoothing / positive(mu), keep_least)
     predicted = Lengths(*(computed_once(1 / jnp.maximum(block, 1)) for block in blocks))
     products = (at.s + d.s * predicted.primal) * (at.z + d.z * predicted.dual)
-    if p.lanes == (WIDE,):  # Summed as they are made, their many terms would compete for the same sets of the cache.
-        products = products.map(computed_once)
     sigma = rule.sigma * jnp.clip(products.total() / positive(p.count * mu), 0, 1) ** rule.power
     target = computed_once(central_target(jnp.maximum(sigma * mu, lowest), smoothing))
 
