@@ -103,7 +103,7 @@ def _remainder(L: Array, index: Any, on_diagonal: Any, size: int, done: Array, a
     """A block with its boost, less what is `done`. All are flat: over the lanes alone, this would not be vectorised."""
     S = block(L, [index], [1]) if added is None else block(L, [index], [1]) + added
     boost = np.repeat(np.eye(size, dtype=L.dtype).ravel() * diagonal_boost(L.dtype), len(done) // size**2)
-    return S * (1 + jnp.where(on_diagonal, boost, 0)) - done
+    return done - S * (1 + jnp.where(on_diagonal, boost, 0))
 
 
 def _gram_by_entries(B: Array, w: Array, L: Array, chunk: int) -> Array:
@@ -143,7 +143,7 @@ def eliminate(
 
             done, more = _flat(loop(0, j, schur, zero)), None if added is None else _flat(added(i))
             rest = _remainder(L.reshape(len(L), -1), first + _triangle(i) + j, i == j, size, done, more)
-            return with_block(panel, [i], rest)
+            return with_block(panel, [i], -rest)
 
         def scale(i: Any, L: Array) -> Array:
             return _with(L, first, i, j, _outer(block(panel, [i], [1]).reshape(zero.shape), signed_W))

@@ -12,7 +12,7 @@ from jax.scipy.linalg import cho_solve
 
 from jaxipm.backend.accelerator import on_accelerator
 from jaxipm.backend.fusion import materialised
-from jaxipm.backend.lanes import anywhere, chunk_size, padded, take
+from jaxipm.backend.lanes import anywhere, chunk_size, computed_once, padded, take
 from jaxipm.linalg import blocked, packed
 from jaxipm.linalg.constants import accurate_boost, diagonal_boost, huge
 from jaxipm.linalg.inverse import cholesky, gram, inverse_factor
@@ -61,19 +61,21 @@ class _Dense(abc.ABC):
         return Sides(columns=not self.by_rows, rows=self.by_rows)
 
     def factor(self, D: Array, E: Array, accurate: bool = False) -> NewtonSolve:
-        inverse = 1 / (D if self.by_rows else E)
+        inverse = computed_once(1 / (D if self.by_rows else E))
         factor_gram = self.factor_gram_accurately if accurate else self.factor_gram
         if self.coupling is not None and not accurate:  # The pivots of a singular P are noise too.
             D *= 1 + diagonal_boost(D.dtype)
         solve_gram = factor_gram(inverse, jnp.minimum(E if self.by_rows else D, huge(D.dtype)))
 
         def by_rows(p: Array, q: Array) -> Pair:
-            dy = solve_gram(q if _is_known_zero(p) else q - self.times(inverse * p))
-            return inverse * (p + self.transposed_times(dy)), dy
+            alone = computed_once(inverse * p)
+            dy = solve_gram(q if _is_known_zero(p) else q - self.times(alone))
+            return alone + inverse * self.transposed_times(dy), dy
 
         def by_columns(p: Array, q: Array) -> Pair:
-            dx = solve_gram(p if _is_known_zero(q) else p + self.transposed_times(inverse * q))
-            return dx, inverse * (q - self.times(dx))
+            alone = computed_once(inverse * q)
+            dx = solve_gram(p if _is_known_zero(q) else p + self.transposed_times(alone))
+            return dx, alone - inverse * self.times(dx)
 
         return by_rows if self.by_rows else by_columns
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxipm.backend.fusion import compiled_apart, materialised
+from jaxipm.backend.fusion import compiled_apart
 from jaxipm.backend.lanes import LONGEST_CHUNK, add, block, chunk_size, loop, terms
 
 
@@ -17,8 +17,8 @@ def dot(a: Array, b: Array) -> Array:
 
 
 def inverse_root(pivot: Array) -> Array:
-    """0 unless the pivot is positive. The root is stored, as XLA does not vectorise its own inverse root on AVX2."""
-    return 1 / materialised(jnp.sqrt(jnp.where(pivot > 0, pivot, jnp.inf)))
+    """0 unless the pivot is positive. The root comes last, as XLA does not vectorise its own inverse root on AVX2."""
+    return jnp.sqrt(1 / jnp.where(pivot > 0, pivot, jnp.inf))
 
 
 @functools.partial(jax.jit, static_argnums=2, inline=True)

@@ -68,9 +68,10 @@ class SparseMatrix:
 
         def solve(f: Array, g: Array) -> Pair:
             right = take(f if a.is_leaf.all() else materialised(jnp.concatenate([f, g])), a.pivots)
-            right += sums.evaluate(a.leaf_columns.forward, self.values, weight * g)
+            alone = materialised(weight * g)
+            right += sums.evaluate(a.leaf_columns.forward, self.values, alone)
             found = factor.solve(right)
-            on_leaves = weight * (sums.evaluate(a.leaf_columns.back, self.values, found) - g)
+            on_leaves = weight * sums.evaluate(a.leaf_columns.back, self.values, found) - alone
             return take(found, a.turn[: a.far_size]), self._on_leaves(on_leaves, take(found, a.turn[a.far_size :]))
 
         def by_rows(p: Array, q: Array) -> Pair:

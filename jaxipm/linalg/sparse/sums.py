@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxipm.backend.fusion import compiled_apart, materialised
-from jaxipm.backend.lanes import AnyArray, add, block, loop, take
+from jaxipm.backend.lanes import FEW, AnyArray, add, block, loop, take
 from jaxipm.linalg.pattern import Pattern
 
 Table = TypeVar("Table")
@@ -28,6 +28,12 @@ CHUNK = 8
 class Sums(NamedTuple):
     buckets: tuple[AnyArray, ...]  # Positions in the factors: `(chunks, terms of a chunk, factors, sums)`.
     place: AnyArray | None  # Where each sum lies in the buckets, unless they are in order.
+
+    @property
+    def are_short(self) -> bool:
+        """Whether they are one bucket of few terms."""
+        chunks, terms, _, _ = self.buckets[0].shape
+        return len(self.buckets) == 1 and chunks * terms <= FEW
 
 
 class BothWays(NamedTuple, Generic[Table]):
@@ -81,7 +87,6 @@ def _limits(lengths: np.ndarray) -> list[int]:
     return limits if terms(limits) + 2 * len(lengths) < terms(limits[-1:]) else limits[-1:]
 
 
-@compiled_apart(0)
 def _bucket(lanes: tuple[int, ...], table: AnyArray, *factors: Array) -> Array:
     def chunk(k: int | Array) -> Array:
         index = block(jnp.asarray(table), [k], [1])[0]
@@ -95,6 +100,9 @@ def _bucket(lanes: tuple[int, ...], table: AnyArray, *factors: Array) -> Array:
     return loop(0, len(table), lambda k, so_far: so_far + chunk(k), zeros)
 
 
+_stored_bucket = compiled_apart(0)(_bucket)
+
+
 def _whole_bucket(table: AnyArray, *factors: Array) -> Array:
     """For one problem, as a single reduction."""
     gathered = (take(factor, table[:, :, k].ravel()) for k, factor in enumerate(factors))
@@ -104,6 +112,8 @@ def _whole_bucket(table: AnyArray, *factors: Array) -> Array:
 def evaluate(sums: Sums, *factors: Array) -> Array:
     """The sums, for one problem or a tile. The last factor has all the lanes, and the others may have one."""
     lanes = factors[-1].shape[1:]
-    parts = [_bucket(lanes, table, *factors) if lanes else _whole_bucket(table, *factors) for table in sums.buckets]
-    joined = jnp.concatenate(parts)
+    if lanes and sums.are_short:  # They become part of the expression that uses them, which saves a pass.
+        return _bucket(lanes, sums.buckets[0], *map(materialised, factors))
+    bucket = functools.partial(_stored_bucket, lanes) if lanes else _whole_bucket
+    joined = jnp.concatenate([bucket(table, *factors) for table in sums.buckets])
     return joined if sums.place is None else take(materialised(joined), sums.place)

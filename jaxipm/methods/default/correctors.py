@@ -30,7 +30,7 @@ class Correctors(NamedTuple):
     """How a step is corrected. The values are tuned on random dense, network, degenerate and badly scaled problems."""
 
     solves: int  # With one factor. Odd numbers do worse, since the correctors overshoot in turn.
-    sigma: float  # Sigma is this times a power of the share of mu that the predictor leaves.
+    sigma: float  # Sigma is this times a power of the share of the way that the predictor falls short.
     power: int  # A sigma above 1 lets mu grow from a start that is too small.
     hope: float  # alpha is the last step's length plus this.
     keep_slope: float  # A step leaves this multiple of what the full step falls short, as a share of the way,
@@ -88,8 +88,7 @@ def step(task: Task, newton: Newton, mu: Array, lowest: Array, improved: Array |
         d = newton.direction(per_s * smoothing)
         blocks, keep_least = blocks_of(d), jnp.maximum(smoothing / positive(mu), keep_least)
     predicted = Lengths(*(computed_once(1 / jnp.maximum(block, 1)) for block in blocks))
-    products = (at.s + d.s * predicted.primal) * (at.z + d.z * predicted.dual)
-    sigma = rule.sigma * jnp.clip(products.total() / positive(p.count * mu), 0, 1) ** rule.power
+    sigma = rule.sigma * (1 - sum(predicted) / 2) ** rule.power
     target = computed_once(central_target(jnp.maximum(sigma * mu, lowest), smoothing))
 
     def corrected(last: Trial) -> Trial:

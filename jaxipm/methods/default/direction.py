@@ -78,7 +78,6 @@ class Newton:
             if forced is not None:  # No barrier, and for a bound, the true slack in place of s.
                 surplus = at.s - p.parts(row_slack, at.x - p.lb, p.ub - at.x)
                 gain = forced.where.map(jnp.where, at.z * self.per_s * surplus, gain)
-            gain = gain.map(computed_once)
             row_gain, lower, upper = p.spread(gain)
             row_gain = p.join(row_gain, jnp.zeros_like(at.y))
             columns, rows = columns + lower - upper, rows - self.E * row_gain

@@ -11,6 +11,7 @@ had grown a long way. A multiplier that is merely on its way to its value has no
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxipm.backend.lanes import computed_once, largest, select
@@ -29,16 +30,20 @@ class Watch(NamedTuple):
     growth: Parts  # Of each multiplier since its last pause.
     suspects: Parts  # At the last step before the stall.
     residual: Array  # As a multiple of what `tol` allows. It is infinite until the steps have brought x near its end.
-    has_stalled: Array
+    stalls: Array
+
+    @property
+    def has_stalled(self) -> Array:
+        return self.stalls > 0
 
     @classmethod
     def initial(cls, p: Problem) -> "Watch":
         growth = p.on_parts.map(lambda on: jnp.ones(on.shape, p.dtype))
-        return cls(growth, p.on_parts.map(jnp.zeros_like), p.full(jnp.inf), jnp.zeros(p.lanes, bool))
+        return cls(growth, p.on_parts.map(jnp.zeros_like), p.full(jnp.inf), jnp.zeros(p.lanes, np.int32))
 
     def after(self, p: Problem, at: Iterate, d: Iterate, length: Array, residual: Array) -> "Watch":
         """After a step from `at`. It stalls if it removes less than half of the residual that it should."""
-        has_stalled = self.has_stalled | (residual > jnp.maximum((1 - length / 2) * self.residual, 1))
+        stalls = self.stalls + (residual > jnp.maximum((1 - length / 2) * self.residual, 1))
         thin, ones = computed_once(THIN * largest(abs(at.x - p.origin))), jnp.ones_like(at.x)
 
         def grown(growth: Array, z: Array, dz: Array) -> Array:
@@ -51,7 +56,7 @@ class Watch(NamedTuple):
         growth = self.growth.map(grown, at.z, d.z)
         has_run_away = computed_once(largest(suspects.map(jnp.where, growth, 0).joined()) > GROWTH)
         suspects = suspects.map(jnp.logical_and, has_run_away)
-        return Watch(growth, select(has_stalled, self.suspects, suspects), residual, has_stalled)
+        return Watch(growth, select(stalls > 0, self.suspects, suspects), residual, stalls)
 
     def forced(self, seeks_centre: Array) -> Parts:
         return self.suspects.map(jnp.logical_and, computed_once(self.has_stalled & seeks_centre))

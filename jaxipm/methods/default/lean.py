@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm.backend.lanes import add, computed_once, largest, seldom, select, total
+from jaxipm.backend.lanes import add, anywhere, computed_once, largest, seldom, select, total
 from jaxipm.linalg.constants import epsilon
 from jaxipm.linalg.parts import Parts
 from jaxipm.methods.base import History, Hooks, Method, Task
@@ -48,6 +48,7 @@ HOPELESS = 1e3
 # An offset lowers the gap to no less than this share, and leaves the objective's rounding at most this share of it.
 CANCELLED = 1e-3
 
+STALLS = 4
 WARM, COLD, ENLARGED = range(3)
 
 
@@ -82,11 +83,12 @@ class _Run:
         self.units, self.count = rough_units(p), positive(p.count)
         self.allowed, self.sure_to_pass = verify.residuals_allowed(p, task.tol), verify.least_room(p, task.tol)
         # Free variables weigh so much that they can spoil a factor of the rows. In float32, any variable can.
-        self.may_improve = p.K.inexact.rows and not p.nonnegative and p.dtype != jnp.float32
+        self.may_improve = not p.K.inexact.columns and not p.nonnegative and p.dtype != jnp.float32
         is_held = p.lower_on | p.upper_on
         if p.P is not None and p.P.coupling is None:
             is_held |= p.P.diagonal > 0
         self.free = jnp.where(p.fixed, jnp.inf, jnp.where(is_held, 0, 1 / self.units.column**2))
+        self.nearly = jnp.where(anywhere(~is_held), NEARLY, p.full(1)) if self.may_improve else 1
 
     def first_state(self) -> State:
         p, at, start = self.p, starts.cold(self.task, self.units), verify.code(COLD, self.p)
@@ -123,7 +125,7 @@ class _Run:
         half_gap = verify.gap_allowed(p, self._objective_size(new.at.x), self.gap_tol) / 2
         done = self.count * new.mu <= half_gap
         is_late = new.infeasibility <= self.tol
-        is_due = is_late & (self.count * new.mu <= (NEARLY if self.may_improve else 1) * half_gap)
+        is_due = is_late & (self.count * new.mu <= self.nearly * half_gap)
         if self.smoothing is not None:
             is_due |= (self.smoothing > 0) & (new.infeasibility <= jnp.maximum(forcing.THIN, self.tol))
         unknown = (p.full(jnp.inf), p.full(jnp.inf))
@@ -135,10 +137,11 @@ class _Run:
             )
         late = jnp.where(done & is_late, state.late + 1, state.late)
         hopeless = ~(new.step >= 1 / HOPELESS) | (new.mu > HOPELESS * new.least_mu)
-        stop = (late > jnp.where(is_clean, 0, LATE_STEPS)) | hopeless
-        status = jnp.where(stop, Status.NUMERICAL_ERROR.value, state.status)  # Until `finish` has checked the point.
         if state.watch is not None:
             new = new._replace(watch=state.watch.after(p, state.at, d, new.step, residual))
+            hopeless |= new.watch.stalls > STALLS
+        stop = (late > jnp.where(is_clean, 0, LATE_STEPS)) | hopeless
+        status = jnp.where(stop, Status.NUMERICAL_ERROR.value, state.status)  # Until `finish` has checked the point.
         is_inaccurate = state.is_inaccurate | (is_late & is_due & ~is_clean)
         if self.smoothing is not None:  # There such a residual means a forced slack, and `forcing` must see the stall.
             is_inaccurate &= self.smoothing == 0
@@ -203,7 +206,8 @@ class _Run:
         weight = FREE_WEIGHT[jnp.finfo(p.dtype).bits] * jnp.maximum(state.first_mu, units.objective)
         row = GIVE * jnp.minimum(self.allowed.rows, self.tol * units.row) * units.row / units.objective
         if self.smoothing is not None:  # At a central point, the inequalities' own weights do not vanish.
-            weight = jnp.where((self.smoothing > 0) & (state.mu > 0), epsilon(p.dtype) ** 0.5 * state.mu, weight)
+            central = jnp.sqrt(epsilon(p.dtype) * state.mu) * jnp.sqrt(jnp.maximum(state.mu, units.objective))
+            weight = jnp.where((self.smoothing > 0) & (state.mu > 0), central, weight)
             row = jnp.where(self.smoothing > 0, 0, row)
         weight = computed_once(weight)
         if not p.K.inexact.rows:
