@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxipm.backend.fusion import compiled_apart, materialised
-from jaxipm.backend.lanes import NARROW, AnyArray, block, loop, padded, take, with_block
+from jaxipm.backend.fusion import compiled_apart
+from jaxipm.backend.lanes import NARROW, block, loop, padded, take
 from jaxipm.linalg import blocked
 from jaxipm.linalg.system import Factor
 
@@ -38,8 +38,12 @@ def factor(entries: Array, positions: np.ndarray, zero: int, d: Array, signs: np
         return v.reshape(tiles, p, lanes).swapaxes(0, 1).reshape(p, width)[:order]
 
     in_blocks = np.pad(positions, (0, p - order), constant_values=zero).ravel()[blocked.cells(p, size)]
-    _, columns = np.tril_indices(p // size)
-    L = _factor(entries, in_blocks.astype(np.uint32), columns.astype(np.uint32), cut(d), S)
+    rows = in_blocks.ravel() * tiles + np.arange(tiles)[:, None]
+    L = take(entries.reshape(-1, lanes), rows.ravel()).reshape(tiles, *in_blocks.shape, lanes)
+    if S is not None:
+        _, columns = np.tril_indices(p // size)
+        L *= take(S.reshape(-1, size), columns)[None, :, None, :, None]
+    L = _eliminate(L, cut(d), S)
     return Factor(
         solve=lambda r: joined(blocked.solve(L, cut(r), S, tiles)),
         inverse_pivots=lambda: joined(blocked.inverse_pivots(L, p, tiles)),
@@ -47,21 +51,11 @@ def factor(entries: Array, positions: np.ndarray, zero: int, d: Array, signs: np
 
 
 @compiled_apart()
-def _factor(entries: Array, positions: AnyArray, columns: AnyArray, d: Array, signs: Array | None) -> Array:
-    """From each block's positions and its block column."""
-    (blocks, size, _), lanes = positions.shape, d.shape[-1]
-    tiles = entries.shape[-1] // lanes
-
-    def gather(k: Any, L: Array) -> Array:
-        values = -materialised(-take(entries, block(jnp.asarray(positions), [k], [1]).ravel())).reshape(
-            size, size, tiles, lanes
-        )
-        if signs is not None:
-            values *= block(signs, [block(jnp.asarray(columns), [k], [1])[0]], [size])[None, :, None, None]
-        return with_block(L, [0, k], jnp.moveaxis(values, 2, 0)[:, None])
+def _eliminate(L: Array, d: Array, signs: Array | None) -> Array:
+    """From each tile's triangle, and their diagonals one above the other."""
+    tiles, blocks = L.shape[:2]
 
     def eliminate(tile: Any, L: Array) -> Array:
         return blocked.eliminate(L, tile * blocks, block(d, [tile], [len(d) // tiles]), signs)
 
-    L = loop(0, blocks, gather, jnp.zeros((tiles, blocks, size, size, lanes), d.dtype))
-    return loop(0, tiles, eliminate, L.reshape(-1, size, size, lanes))
+    return loop(0, tiles, eliminate, L.reshape(-1, *L.shape[2:]))

@@ -63,8 +63,9 @@ class SparseMatrix:
     def factor(self, D: Array, E: Array, accurate: bool = False) -> NewtonSolve:
         a = self.analysis
         F, N = (E, D) if a.by_rows else (D, E)
-        weight = materialised(self._on_leaves(1 / N, 0))
-        factor = self._factor(F, N, weight, accurate)
+        weights = self._weights(F, N)
+        weight = self._on_leaves(weights[len(F) : len(F) + len(N)], 0)
+        factor = self._factor(weights, weight, accurate)
 
         def solve(f: Array, g: Array) -> Pair:
             right = take(f if a.is_leaf.all() else materialised(jnp.concatenate([f, g])), a.pivots)
@@ -86,20 +87,23 @@ class SparseMatrix:
 
     def is_definite(self, D: Array) -> Array:
         a, no_rows = self.analysis, jnp.full((self.analysis.near_size, *D.shape[1:]), jnp.inf, D.dtype)
-        factor = self._factor(D, no_rows, jnp.zeros_like(no_rows), accurate=False)
+        factor = self._factor(self._weights(D, no_rows), jnp.zeros_like(no_rows), accurate=False)
         return ~anywhere(~(take(factor.inverse_pivots(), a.turn[: a.far_size]) > 0))
 
     def _on_leaves(self, value: Array, otherwise: Array | float) -> Array:
         is_leaf = self.analysis.is_leaf
         return value if is_leaf.all() else jnp.where(constant(is_leaf, value) > 0, value, otherwise)
 
-    def _factor(self, F: Array, N: Array, weight: Array, accurate: bool) -> Factor:
-        a, cap = self.analysis, huge(F.dtype)
-        diagonals = jnp.concatenate([jnp.minimum(F, cap), self._on_leaves(weight, jnp.minimum(N, cap))])
-        weights = _followed_by(diagonals, 1)
+    def _weights(self, F: Array, N: Array) -> Array:
+        """What the assembly reads: the diagonals, which are inverted on the leaves, a 1, and the coupling."""
+        cap = huge(F.dtype)
+        parts = [jnp.minimum(F, cap), self._on_leaves(1 / N, jnp.minimum(N, cap)), jnp.ones_like(F[:1])]
         if self.coupling is not None:
-            C = self.coupling.values
-            weights = materialised(jnp.concatenate([weights, jnp.broadcast_to(C, (len(C), *F.shape[1:]))]))
+            parts.append(jnp.broadcast_to(self.coupling.values, (len(self.coupling.values), *F.shape[1:])))
+        return materialised(jnp.concatenate(parts))
+
+    def _factor(self, weights: Array, weight: Array, accurate: bool) -> Factor:
+        a = self.analysis
         slots = sums.evaluate(a.bare_assembly if accurate else a.assembly, self.values, self.values, weights)
         if accurate:
             leaves = take(self.values, a.leaf_values) * take(materialised(jnp.sqrt(weight)), a.near[a.leaf_values])
