@@ -5,12 +5,13 @@ triangle of the Gram matrix is formed, block by block as it is needed. The diago
 inverted, so that a solve consists of products alone. With blocks of one entry, this is the plain column algorithm, and
 the Gram matrix is formed beforehand. With signs S, a matrix that is not definite is factored as `L S L'`.
 
-A factor is stored as the blocks of its lower triangle, row by row: `(blocks, size, size, lanes)`.
+A factor is stored as the blocks of its lower triangle, row by row: `(blocks, size, size, lanes)`. Several tiles'
+factors may share an array, and then take turns block by block.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -85,13 +86,23 @@ def _triangle(count: Any) -> Any:
     return (count * (count + 1)) >> 1
 
 
-def _at(L: Array, first: Any, i: Any, j: Any) -> Array:
-    """Block (i, j) of the triangle that starts at L's block number `first`."""
-    return block(L, [first + _triangle(i) + j], [1])[0]
+class Tile(NamedTuple):
+    """Which of the triangles in an array is meant."""
+
+    number: Any = 0
+    among: int = 1
+
+    def place(self, i: Any, j: Any) -> Any:
+        """Where its block (i, j) lies."""
+        return (_triangle(i) + j) * self.among + self.number
 
 
-def _with(L: Array, first: Any, i: Any, j: Any, value: Array) -> Array:
-    return with_block(L, [first + _triangle(i) + j], value[None])
+def _at(L: Array, tile: Tile, i: Any, j: Any) -> Array:
+    return block(L, [tile.place(i, j)], [1])[0]
+
+
+def _with(L: Array, tile: Tile, i: Any, j: Any, value: Array) -> Array:
+    return with_block(L, [tile.place(i, j)], value[None])
 
 
 def _flat(S: Array) -> Array:
@@ -100,7 +111,7 @@ def _flat(S: Array) -> Array:
 
 @compiled_apart(3)
 def _remainder(L: Array, index: Any, on_diagonal: Any, size: int, done: Array, added: Array | None) -> Array:
-    """A block with its boost, less what is `done`. All are flat: over the lanes alone, this would not be vectorised."""
+    """What is `done`, less a block with its boost. All are flat: over the lanes alone, this would not be vectorised."""
     S = block(L, [index], [1]) if added is None else block(L, [index], [1]) + added
     boost = np.repeat(np.eye(size, dtype=L.dtype).ravel() * diagonal_boost(L.dtype), len(done) // size**2)
     return done - S * (1 + jnp.where(on_diagonal, boost, 0))
@@ -114,7 +125,7 @@ def _gram_by_entries(B: Array, w: Array, L: Array, chunk: int) -> Array:
             weighted = materialised(block(B, [j, k], [1, chunk]) * block(w, [k], [chunk])[None])
 
             def entry(i: Any, G: Array) -> Array:
-                return _with(G, 0, i, j, _at(G, 0, i, j) + _outer(block(B, [i, k], [1, chunk]), weighted))
+                return _with(G, Tile(), i, j, _at(G, Tile(), i, j) + _outer(block(B, [i, k], [1, chunk]), weighted))
 
             return loop(j, len(B), entry, G)
 
@@ -124,9 +135,9 @@ def _gram_by_entries(B: Array, w: Array, L: Array, chunk: int) -> Array:
 
 
 def eliminate(
-    L: Array, first: Any, d: Array, signs: Array | None, column_of: Callable[[Any], Column] | None = None
+    L: Array, tile: Tile, d: Array, signs: Array | None, column_of: Callable[[Any], Column] | None = None
 ) -> Array:
-    """Factor in place the triangle that starts at L's block `first`, plus the one from `column_of` and `diag(d)`."""
+    """Factor in place a tile's triangle, plus the one from `column_of` and `diag(d)`."""
     size = L.shape[1]
     count, zero = len(d) // size, jnp.zeros(L.shape[1:], L.dtype)
 
@@ -136,25 +147,25 @@ def eliminate(
 
         def update(i: Any, panel: Array) -> Array:
             def schur(k: Any, S: Array) -> Array:
-                right = _at(L, first, j, k)
+                right = _at(L, tile, j, k)
                 if signs is not None:
                     right = materialised(_signed(right, _part(signs, k, size), 1))
-                return S + _outer(_at(L, first, i, k), right)
+                return S + _outer(_at(L, tile, i, k), right)
 
             done, more = _flat(loop(0, j, schur, zero)), None if added is None else _flat(added(i))
-            rest = _remainder(L.reshape(len(L), -1), first + _triangle(i) + j, i == j, size, done, more)
-            return with_block(panel, [i], -rest)
+            rest = _remainder(L.reshape(len(L), -1), tile.place(i, j), i == j, size, done, more)
+            return with_block(panel, [i], -rest)  # A bare copy would not be vectorised either.
 
         def scale(i: Any, L: Array) -> Array:
-            return _with(L, first, i, j, _outer(block(panel, [i], [1]).reshape(zero.shape), signed_W))
+            return _with(L, tile, i, j, _outer(block(panel, [i], [1]).reshape(zero.shape), signed_W))
 
         panel = loop(j, count, update, arrays[1])
         own_d = block(d, [j], [size])
         if signs is not None:
-            own_d = loop(0, j, lambda k, d: d + _signed(_rounding(_at(L, first, j, k)), own_signs), own_d)
+            own_d = loop(0, j, lambda k, d: d + _signed(_rounding(_at(L, tile, j, k)), own_signs), own_d)
         W = _inverse_factor(block(panel, [j], [1]).reshape(zero.shape), own_d, own_signs)
         signed_W = W if signs is None else materialised(_signed(W, own_signs))
-        return loop(j + 1, count, scale, _with(L, first, j, j, W)), panel
+        return loop(j + 1, count, scale, _with(L, tile, j, j, W)), panel
 
     return loop(0, count, column, (L, jnp.zeros((count, zero.size), L.dtype)))[0]
 
@@ -166,7 +177,7 @@ def factor_gram(B: Array, w: Array, d: Array, C: Array | None, size: int, chunk:
     shape = (_triangle(p // size), size, size, width)
     L = jnp.zeros(shape, B.dtype) if C is None else jnp.broadcast_to(C, shape)
     if size == 1:
-        return eliminate(_gram_by_entries(B, w, L, chunk), 0, d, None)
+        return eliminate(_gram_by_entries(B, w, L, chunk), Tile(), d, None)
     if B.shape[2] < width:  # Products of blocks take up to twice as long if one side has a single lane.
         B = materialised(jnp.broadcast_to(B, (p, q, width)))
 
@@ -181,7 +192,7 @@ def factor_gram(B: Array, w: Array, d: Array, C: Array | None, size: int, chunk:
 
         return gram_block
 
-    return eliminate(L, 0, d, None, column_of)
+    return eliminate(L, Tile(), d, None, column_of)
 
 
 def cells(order: int, size: int) -> np.ndarray:
@@ -198,28 +209,28 @@ def triangle(C: Array, size: int) -> Array:
 
 @compiled_apart(3)
 def solve(L: Array, r: Array, signs: Array | None, tiles: int = 1) -> Array:
-    """Solve with the factors of some tiles, which lie one above the other in L and in r."""
+    """Solve with the factors of some tiles, whose right-hand sides lie one above the other."""
     size = L.shape[1]
     count = len(r) // (tiles * size)
 
-    def solve_tile(tile: Any, r: Array) -> Array:
-        first, top = tile * _triangle(count), tile * count
+    def solve_tile(number: Any, r: Array) -> Array:
+        tile, top = Tile(number, tiles), number * count
 
         def forward(j: Any, v: Array) -> Array:
             def subtract(k: Any, rest: Array) -> Array:
-                return rest - apply(_at(L, first, j, k), block(v, [top + k], [size]), 1)
+                return rest - apply(_at(L, tile, j, k), block(v, [top + k], [size]), 1)
 
             rest = loop(0, j, subtract, block(v, [top + j], [size]))
-            return with_block(v, [top + j], apply(_at(L, first, j, j), rest, 1))
+            return with_block(v, [top + j], apply(_at(L, tile, j, j), rest, 1))
 
         def backward(from_end: Any, v: Array) -> Array:
             j = count - 1 - from_end
 
             def subtract(k: Any, rest: Array) -> Array:
-                return rest - apply(_at(L, first, k, j), block(v, [top + k], [size]), 0)
+                return rest - apply(_at(L, tile, k, j), block(v, [top + k], [size]), 0)
 
             rest = loop(j + 1, count, subtract, _signed(block(v, [top + j], [size]), _part(signs, j, size)))
-            return with_block(v, [top + j], apply(_at(L, first, j, j), rest, 0))
+            return with_block(v, [top + j], apply(_at(L, tile, j, j), rest, 0))
 
         return loop(0, count, backward, compiled_apart()(lambda: loop(0, count, forward, r))())
 
@@ -230,5 +241,5 @@ def inverse_pivots(L: Array, order: int, tiles: int = 1) -> Array:
     """Those of each tile's factor in turn, where its blocks make up this order. Zero where a pivot lacked its sign."""
     size = L.shape[1]
     i, k = np.divmod(np.arange(order), size)
-    blocks = np.arange(tiles)[:, None] * (len(L) // tiles) + _triangle(i) + i
+    blocks = Tile(np.arange(tiles)[:, None], tiles).place(i, i)
     return take(L.reshape(-1, L.shape[-1]), (blocks * size**2 + k * (size + 1)).ravel()) ** 2

@@ -38,11 +38,11 @@ def factor(entries: Array, positions: np.ndarray, zero: int, d: Array, signs: np
         return v.reshape(tiles, p, lanes).swapaxes(0, 1).reshape(p, width)[:order]
 
     in_blocks = np.pad(positions, (0, p - order), constant_values=zero).ravel()[blocked.cells(p, size)]
-    rows = in_blocks.ravel() * tiles + np.arange(tiles)[:, None]
-    L = take(entries.reshape(-1, lanes), rows.ravel()).reshape(tiles, *in_blocks.shape, lanes)
+    rows = in_blocks[:, None] * tiles + np.arange(tiles)[:, None, None]
+    L = take(entries.reshape(-1, lanes), rows.ravel()).reshape(*rows.shape, lanes)
     if S is not None:
         _, columns = np.tril_indices(p // size)
-        L *= take(S.reshape(-1, size), columns)[None, :, None, :, None]
+        L *= take(S.reshape(-1, size), columns)[:, None, None, :, None]
     L = _eliminate(L, cut(d), S)
     return Factor(
         solve=lambda r: joined(blocked.solve(L, cut(r), S, tiles)),
@@ -52,10 +52,10 @@ def factor(entries: Array, positions: np.ndarray, zero: int, d: Array, signs: np
 
 @compiled_apart()
 def _eliminate(L: Array, d: Array, signs: Array | None) -> Array:
-    """From each tile's triangle, and their diagonals one above the other."""
-    tiles, blocks = L.shape[:2]
+    """From `(blocks, tiles, size, size, lanes)`, and the tiles' diagonals one above the other."""
+    tiles = L.shape[1]
 
     def eliminate(tile: Any, L: Array) -> Array:
-        return blocked.eliminate(L, tile * blocks, block(d, [tile], [len(d) // tiles]), signs)
+        return blocked.eliminate(L, blocked.Tile(tile, tiles), block(d, [tile], [len(d) // tiles]), signs)
 
     return loop(0, tiles, eliminate, L.reshape(-1, *L.shape[2:]))

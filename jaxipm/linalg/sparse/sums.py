@@ -29,12 +29,6 @@ class Sums(NamedTuple):
     buckets: tuple[AnyArray, ...]  # Positions in the factors: `(chunks, terms of a chunk, factors, sums)`.
     place: AnyArray | None  # Where each sum lies in the buckets, unless they are in order.
 
-    @property
-    def are_short(self) -> bool:
-        """Whether they are one bucket of few terms."""
-        chunks, terms, _, _ = self.buckets[0].shape
-        return len(self.buckets) == 1 and chunks * terms <= FEW
-
 
 class BothWays(NamedTuple, Generic[Table]):
     forward: Table
@@ -112,8 +106,14 @@ def _whole_bucket(table: AnyArray, *factors: Array) -> Array:
 def evaluate(sums: Sums, *factors: Array) -> Array:
     """The sums, for one problem or a tile. The last factor has all the lanes, and the others may have one."""
     lanes = factors[-1].shape[1:]
-    if lanes and sums.are_short:  # They become part of the expression that uses them, which saves a pass.
-        return _bucket(lanes, sums.buckets[0], *map(materialised, factors))
-    bucket = functools.partial(_stored_bucket, lanes) if lanes else _whole_bucket
-    joined = jnp.concatenate([bucket(table, *factors) for table in sums.buckets])
+
+    def bucket(table: AnyArray) -> Array:
+        chunks, terms, _, _ = table.shape
+        if not lanes:
+            return _whole_bucket(table, *factors)
+        if chunks * terms <= FEW:  # Short sums become part of the expression that uses them, which saves a pass.
+            return _bucket(lanes, table, *map(materialised, factors))
+        return _stored_bucket(lanes, table, *factors)
+
+    joined = jnp.concatenate([bucket(table) for table in sums.buckets])
     return joined if sums.place is None else take(materialised(joined), sums.place)

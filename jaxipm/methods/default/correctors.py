@@ -32,16 +32,16 @@ class Correctors(NamedTuple):
     solves: int  # With one factor. Odd numbers do worse, since the correctors overshoot in turn.
     sigma: float  # Sigma is this times a power of the share of the way that the predictor falls short.
     power: int  # A sigma above 1 lets mu grow from a start that is too small.
-    hope: float  # alpha is the last step's length plus this.
-    keep_slope: float  # A step leaves this multiple of what the full step falls short, as a share of the way,
-    keep_most: float  # and at most this.
+    keep: float  # Of the way to the boundary, a step leaves this multiple of what it falls short of a full one.
 
 
-ONE_CORRECTOR = Correctors(solves=2, sigma=1.8, power=3, hope=0.1, keep_slope=0.02, keep_most=0.04)
+ONE_CORRECTOR = Correctors(solves=2, sigma=1.8, power=3, keep=0.02)
 # Float32 arithmetic and the search for a central point fail more often that near the boundary.
-CAUTIOUS = Correctors(solves=2, sigma=1.0, power=3, hope=0.15, keep_slope=0.1, keep_most=0.1)
+CAUTIOUS = Correctors(solves=2, sigma=1.0, power=3, keep=0.1)
 # These save a quarter of the steps, which pays where a factor is costly.
-THREE_CORRECTORS = Correctors(solves=4, sigma=4.0, power=5, hope=0.15, keep_slope=0.08, keep_most=0.3)
+THREE_CORRECTORS = Correctors(solves=4, sigma=4.0, power=5, keep=0.08)
+# alpha is the last step's length plus this.
+HOPE = 0.15
 # Repeated correctors can diverge, so one that shortens the step to less than this share is dropped.
 LEAST_SHARE = 0.65
 
@@ -93,7 +93,7 @@ def step(task: Task, newton: Newton, mu: Array, lowest: Array, improved: Array |
 
     def corrected(last: Trial) -> Trial:
         primal, dual = last.step
-        alpha = (jnp.minimum(primal + rule.hope, 1) + jnp.minimum(dual + rule.hope, 1)) / 2
+        alpha = (jnp.minimum(primal + HOPE, 1) + jnp.minimum(dual + HOPE, 1)) / 2
         if smoothing is not None:  # A predictor that was cut short says little about the way to a central point.
             alpha = jnp.where(smoothing > 0, primal * dual, alpha)
         gain = per_s * (last.d.s * last.d.z * computed_once(-alpha) + target)
@@ -101,7 +101,7 @@ def step(task: Task, newton: Newton, mu: Array, lowest: Array, improved: Array |
 
         blocks = blocks_of(d)
         short = 1 - 1 / jnp.maximum(jnp.maximum(*blocks), 1)
-        reach = 1 - jnp.clip(rule.keep_slope * short, keep_least, rule.keep_most)
+        reach = 1 - jnp.clip(rule.keep * short, keep_least, rule.keep)
         return Trial(d, Lengths(*(computed_once(reach / jnp.maximum(block, reach)) for block in blocks)))
 
     def correct_again(_: int | Array, last: Trial) -> Trial:
