@@ -28,6 +28,8 @@ from jaxipm.backend.strategies import Cost
 WINDOW_FLOATS = 1 << 20
 # A later pass takes about this many times as long over a problem.
 LATER_SLOWDOWN = 16
+# It takes this many side by side, which is up to twice as fast but takes twice as long to compile.
+MANY = 64
 # Small batches pay for the unused rows, so a window has at most this many tiles, or problems if that is more.
 MOST_TILES, MOST_PROBLEMS = 16, 128
 # Another thread is worth starting for this share of a window's work.
@@ -121,7 +123,8 @@ class _Batch:
         for k, later in enumerate(self.plan.passes):
             positions = np.flatnonzero(self.wanted[:, k])
             if positions.size:
-                self._run(self._program(k + 1, later.tiled, not later.rare), positions)
+                for_most = not later.rare or positions.size >= MANY
+                self._run(self._program(k + 1, later.tiled, for_most), positions)
         return self.finished.whole(self.batch)
 
     def _program(self, number: int, tiled: bool, for_most: bool) -> _Program:

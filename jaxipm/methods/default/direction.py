@@ -62,7 +62,7 @@ class Newton:
     """The system at an iterate, factored."""
 
     def __init__(self, p: Problem, at: Iterate, balance: Balance, shifts: Shifts, forced: Forced | None) -> None:
-        self.p, self.at, self.balance, self.forced = p, at, balance, forced
+        self.p, self.at, self.balance, self.shifts, self.forced = p, at, balance, shifts, forced
         self.per_s = p.on_parts.map(jnp.where, at.s.map(jnp.reciprocal), 0).map(computed_once)
         _, lower, upper = p.spread(at.z * self.per_s)
         self.E = p.join(jnp.minimum(p.spread(at.s / at.z)[0], huge(p.dtype)), jnp.zeros_like(at.y))

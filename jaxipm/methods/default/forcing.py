@@ -24,6 +24,8 @@ from jaxipm.problem.form import Problem
 GROWING, THIN = 0.1, 1e-4
 # One such multiplier must have grown by this factor without a pause.
 GROWTH = 10.0
+# If more steps than this stall, holding slacks has not helped. The problem is mostly infeasible.
+MOST_STALLS = 5
 
 
 class Watch(NamedTuple):
@@ -35,6 +37,10 @@ class Watch(NamedTuple):
     @property
     def has_stalled(self) -> Array:
         return self.stalls > 0
+
+    @property
+    def is_stuck(self) -> Array:
+        return self.stalls > MOST_STALLS
 
     @classmethod
     def initial(cls, p: Problem) -> "Watch":

@@ -2,7 +2,7 @@
 
 It goes from an infeasible interior point by the steps of `correctors`. A problem that does not converge briskly is
 given up. The point that it ends on counts if it passes `verify.assess`, or if its multipliers prove the problem
-infeasible, as they mostly do where the variables have both bounds.
+infeasible, as they mostly do where the variables have both bounds. `centring` adapts it to smoothing.
 
 `benchmarks.throughput`, `benchmarks.netlib` and `tests/test_awkward.py` show a change in the constants here.
 """
@@ -12,14 +12,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm.backend.lanes import add, anywhere, computed_once, largest, seldom, select, total
+from jaxipm.backend.lanes import add, anywhere, computed_once, seldom, select, total
 from jaxipm.linalg.constants import epsilon
 from jaxipm.linalg.parts import Parts
-from jaxipm.methods.base import History, Hooks, Method, Task
-from jaxipm.methods.default import correctors, forcing, starts
-from jaxipm.methods.default.correctors import Lengths
+from jaxipm.methods.base import History, Hooks, Task
+from jaxipm.methods.default import correctors, starts
+from jaxipm.methods.default.correctors import Lengths, Trial
 from jaxipm.methods.default.direction import Balance, Forced, Iterate, Newton, balance
-from jaxipm.methods.progress import history_row, is_central
+from jaxipm.methods.default.forcing import Watch
+from jaxipm.methods.progress import history_row
 from jaxipm.methods.system import Shifts
 from jaxipm.problem import certificates, verify
 from jaxipm.problem.form import Point
@@ -31,7 +32,8 @@ from jaxipm.problem.units import positive, rough_units
 MAX_ITER = 40
 # The loop goes on for at most this many steps, if rounding has left a residual that the steps should have removed.
 LATE_STEPS = 2
-# Such a residual is looked for once the gap is within this factor of the end. The solves are then improved.
+# With free variables, such a residual is looked for once the gap is within this factor of the end. The solves are then
+# improved.
 NEARLY = 1e4
 # A free variable, or an equality factored by columns, weighs this share of what an inequality does at the start. With
 # less it would drown the others in the factor, and with more it would lag behind them.
@@ -48,7 +50,6 @@ HOPELESS = 1e3
 # An offset lowers the gap to no less than this share, and leaves the objective's rounding at most this share of it.
 CANCELLED = 1e-3
 
-STALLS = 4
 WARM, COLD, ENLARGED = range(3)
 
 
@@ -60,37 +61,44 @@ class State(NamedTuple):
     least_mu: Array
     start: Array  # WARM, COLD or ENLARGED.
     infeasibility: Array  # The share of the start's residuals that the steps' lengths have left.
-    watch: forcing.Watch | None
     is_inaccurate: Array  # Whether rounding has left residuals that the steps should have removed.
     late: Array  # The steps that have ended with the infeasibility and the gap small enough.
     step: Array
     status: Array
+    watch: Watch | None = None  # For `centring`.
 
 
-def hooks(_: Method, task: Task) -> Hooks:
-    """A run of the lean stage."""
-    run = _Run(task)
-    return Hooks(run.first_state(), run.step, run.record, run.finish, passing=("at", "balance"))
+class Verdict(NamedTuple):
+    """On the point that a step has reached."""
+
+    has_arrived: Array  # Whether the products s z are where they belong.
+    residual: Array  # As a multiple of what `tol` allows, or infinite if it is too early to look.
+    is_clean: Array  # Whether the residuals pass, and their part in the gap too.
+    is_hopeless: Array
 
 
-class _Run:
-    """What stays the same from step to step."""
+class Run:
+    """A search for the optimum. It holds what stays the same from step to step."""
 
     def __init__(self, task: Task) -> None:
         p = task.problem
-        self.task, self.p, self.tol, self.smoothing = task, p, task.tol, task.smoothing
+        self.task, self.p, self.tol = task, p, task.tol
         self.gap_tol = task.tol if task.gap_tol is None else task.gap_tol
         self.units, self.count = rough_units(p), positive(p.count)
         self.allowed, self.sure_to_pass = verify.residuals_allowed(p, task.tol), verify.least_room(p, task.tol)
-        # Free variables weigh so much that they can spoil a factor of the rows. In float32, any variable can.
-        self.may_improve = not p.K.inexact.columns and not p.nonnegative and p.dtype != jnp.float32
         is_held = p.lower_on | p.upper_on
         if p.P is not None and p.P.coupling is None:
             is_held |= p.P.diagonal > 0
         self.free = jnp.where(p.fixed, jnp.inf, jnp.where(is_held, 0, 1 / self.units.column**2))
+        # Free variables weigh so much that they can spoil a factor of the rows. In float32, any variable can.
+        self.may_improve = task.may_be_free and not p.K.inexact.columns and p.dtype != jnp.float32
         self.nearly = jnp.where(anywhere(~is_held), NEARLY, p.full(1)) if self.may_improve else 1
 
-    def first_state(self) -> State:
+    def hooks(self) -> Hooks:
+        """For the driver."""
+        return Hooks(self._first_state(), self._step, self._record, self._finish, passing=("at", "balance"))
+
+    def _first_state(self) -> State:
         p, at, start = self.p, starts.cold(self.task, self.units), verify.code(COLD, self.p)
         if self.task.start is not None:
             warm, distance, _ = starts.warm(self.task, self.units, self.task.start)
@@ -104,60 +112,36 @@ class _Run:
             least_mu=mu,
             start=start,
             infeasibility=p.full(1),
-            watch=None if self.smoothing is None else forcing.Watch.initial(p),
             is_inaccurate=jnp.zeros(p.lanes, bool),
             late=verify.code(0, p),
             step=p.full(0),
             status=verify.code(RUNNING, p),
         )
 
-    def step(self, state: State) -> State:
-        p, shifts, forced = self.p, self._shifts(state), self._forced(state)
+    def _step(self, state: State) -> State:
+        p = self.p
+        newton = Newton(p, state.at, state.balance, self._shifts(state), self._forced(state))
         # To aim far below the gap that `tol` allows would gain nothing, and spoil the next factor.
         lowest = verify.gap_allowed(p, p.full(0), self.gap_tol) / (HOPELESS * self.count)
-        newton = Newton(p, state.at, state.balance, shifts, forced)
-        is_running = state.status == RUNNING
-        improved = p.dtype == jnp.float32 or (self.may_improve and state.is_inaccurate & is_running)
-        (d, lengths), predicted = correctors.step(self.task, newton, state.mu, lowest, improved)
-        new = self._moved(state, d, lengths, predicted)
+        improved = p.dtype == jnp.float32 or (self.may_improve and state.is_inaccurate & (state.status == RUNNING))
+        trial, predicted = correctors.step(self.task, newton, state.mu, lowest, improved)
+        new, verdict = self._examined(self._moved(state, trial, predicted), newton, trial.d)
 
-        # Half of the gap that `tol` allows is for the products, and half for the residuals.
-        half_gap = verify.gap_allowed(p, self._objective_size(new.at.x), self.gap_tol) / 2
-        done = self.count * new.mu <= half_gap
-        is_late = new.infeasibility <= self.tol
-        is_due = is_late & (self.count * new.mu <= self.nearly * half_gap)
-        if self.smoothing is not None:
-            is_due |= (self.smoothing > 0) & (new.infeasibility <= jnp.maximum(forcing.THIN, self.tol))
-        unknown = (p.full(jnp.inf), p.full(jnp.inf))
-        residual, in_gap = seldom(is_due & is_running, lambda wanted: self._leftover(new, forced, wanted), unknown)
-        is_clean = (residual <= 1) & (in_gap <= half_gap)
-        if self.smoothing is not None:  # Without an interior the steps are not full, and residuals take more of them.
-            done = jnp.where(
-                self.smoothing > 0, self._is_central(new, d, shifts) & ((residual <= 1) | (new.step == 1)), done
-            )
-        late = jnp.where(done & is_late, state.late + 1, state.late)
-        hopeless = ~(new.step >= 1 / HOPELESS) | (new.mu > HOPELESS * new.least_mu)
-        if state.watch is not None:
-            new = new._replace(watch=state.watch.after(p, state.at, d, new.step, residual))
-            hopeless |= new.watch.stalls > STALLS
-        stop = (late > jnp.where(is_clean, 0, LATE_STEPS)) | hopeless
-        status = jnp.where(stop, Status.NUMERICAL_ERROR.value, state.status)  # Until `finish` has checked the point.
-        is_inaccurate = state.is_inaccurate | (is_late & is_due & ~is_clean)
-        if self.smoothing is not None:  # There such a residual means a forced slack, and `forcing` must see the stall.
-            is_inaccurate &= self.smoothing == 0
-        return new._replace(is_inaccurate=is_inaccurate, late=late, status=status)
+        late = jnp.where(verdict.has_arrived & (new.infeasibility <= self.tol), state.late + 1, state.late)
+        stops = (late > jnp.where(verdict.is_clean, 0, LATE_STEPS)) | verdict.is_hopeless
+        status = jnp.where(stops, Status.NUMERICAL_ERROR.value, state.status)  # Until the point has been checked.
+        return new._replace(late=late, status=status)
 
-    def record(self, state: State) -> History:
+    def _record(self, state: State) -> History:
         at = state.at
         return history_row(self.p, at.x, at.y, at.s.joined(), at.z.joined(), state.step)
 
-    def finish(self, state: State) -> verify.Answer:
-        p, forced = self.p, self._forced(state)
-        answer = verify.assess(p, state.at.point(p), self.tol, self.smoothing, forced=forced and forced.where)
-        if p.precision != jnp.float32 and self.smoothing is None:
-            answer = answer._replace(
-                status=jnp.where(verify.hides_gap(p, answer.point, self.tol), RUNNING, answer.status)
-            )
+    def _finish(self, state: State) -> verify.Answer:
+        p, forced, smoothing = self.p, self._forced(state), self.task.smoothing
+        answer = verify.assess(p, state.at.point(p), self.tol, smoothing, forced=forced and forced.where)
+        if p.precision != jnp.float32 and smoothing is None:
+            hides_gap = verify.hides_gap(p, answer.point, self.tol)
+            answer = answer._replace(status=jnp.where(hides_gap, RUNNING, answer.status))
 
         def disproved(wanted: Array) -> tuple[Point, Array]:
             conflict = certificates.farkas(p, jnp.where(wanted, answer.point.y, 0), self.tol)
@@ -169,17 +153,25 @@ class _Run:
         point, status = seldom(~answer.is_feasible, disproved, (answer.point, answer.status))
         return answer._replace(point=point, status=status)
 
-    def _objective_size(self, x: Array) -> Array:
-        """Where the offset cancels the objective, as in least squares, the gap aims at the size of what is left."""
-        objective = self.p.objective(x)
-        if self.task.offset is None:
-            return objective
-        least_share = jnp.maximum(CANCELLED, epsilon(self.p.precision) / (CANCELLED * self.gap_tol))
-        return jnp.clip(abs(objective + self.task.offset), least_share * abs(objective), abs(objective))
+    def _shifts(self, state: State) -> Shifts:
+        p, units = self.p, self.units
+        weight = FREE_WEIGHT[jnp.finfo(p.dtype).bits] * jnp.maximum(state.first_mu, units.objective)
+        give = GIVE * jnp.minimum(self.allowed.rows, self.tol * units.row) * units.row / units.objective
+        return self._shifts_for(state, weight, give)
 
-    def _moved(self, state: State, d: Iterate, lengths: Lengths, predicted: Lengths) -> State:
+    def _shifts_for(self, state: State, weight: Array, give: Array) -> Shifts:
+        """From the weight of a free variable or an equality, in its unit, and each row's give."""
+        p, units, weight = self.p, self.units, computed_once(weight)
+        if not p.K.inexact.rows:
+            give += jnp.where(p.is_equality, weight * (units.row / units.objective) ** 2, 0)
+        return Shifts(weight * self.free, give)
+
+    def _forced(self, state: State) -> Forced | None:
+        return None
+
+    def _moved(self, state: State, trial: Trial, predicted: Lengths) -> State:
         """After the step, or at a new start. A problem that has stopped stays where it is."""
-        length = jnp.minimum(*lengths)
+        length = jnp.minimum(*trial.step)
         moves = (state.status == RUNNING) & (length > 0)
         is_too_small = (state.start == COLD) & (state.infeasibility > 1 - JAMMED) & (jnp.minimum(*predicted) < JAMMED)
         restarts = moves & (is_too_small | ((state.start == WARM) & (length < STALLED)))
@@ -188,7 +180,7 @@ class _Run:
             sizes = (computed_once(jnp.where(wanted & (state.start == COLD), 1 / each, 1)) for each in predicted)
             return starts.cold(self.task, self.units, *sizes)
 
-        at = seldom(restarts, afresh, select(moves, state.at.along(d, *lengths), state.at))
+        at = seldom(restarts, afresh, select(moves, state.at.along(trial.d, *trial.step), state.at))
         mu = (at.s * at.z).total() / self.count
         return state._replace(
             at=at,
@@ -201,36 +193,28 @@ class _Run:
             step=jnp.where(restarts, 1, length),
         )
 
-    def _shifts(self, state: State) -> Shifts:
-        p, units = self.p, self.units
-        weight = FREE_WEIGHT[jnp.finfo(p.dtype).bits] * jnp.maximum(state.first_mu, units.objective)
-        row = GIVE * jnp.minimum(self.allowed.rows, self.tol * units.row) * units.row / units.objective
-        if self.smoothing is not None:  # At a central point, the inequalities' own weights do not vanish.
-            central = jnp.sqrt(epsilon(p.dtype) * state.mu) * jnp.sqrt(jnp.maximum(state.mu, units.objective))
-            weight = jnp.where((self.smoothing > 0) & (state.mu > 0), central, weight)
-            row = jnp.where(self.smoothing > 0, 0, row)
-        weight = computed_once(weight)
-        if not p.K.inexact.rows:
-            row += jnp.where(p.is_equality, weight * (units.row / units.objective) ** 2, 0)
-        if self.smoothing is None:
-            return Shifts(weight * self.free, row)
-        far = jnp.maximum(abs(state.at.x) / (HOPELESS * units.column), 1)  # Where mu is large, so can the centre be.
-        return Shifts(weight * self.free / far**2, row)
+    def _examined(
+        self, state: State, newton: Newton, d: Iterate, is_due: Array | bool = False
+    ) -> tuple[State, Verdict]:
+        """After a step along d. The residuals are looked at near the end, and where that `is_due`."""
+        p, gap = self.p, self.count * state.mu
+        # Half of the gap that `tol` allows is for the products, and half for the residuals.
+        half_gap = verify.gap_allowed(p, self._objective_size(state.at.x), self.gap_tol) / 2
+        is_near = (state.infeasibility <= self.tol) & (gap <= self.nearly * half_gap)
+        looks, unknown = (is_near | is_due) & (state.status == RUNNING), (p.full(jnp.inf), p.full(jnp.inf))
+        residual, in_gap = seldom(looks, lambda wanted: self._leftover(state, newton.forced, wanted), unknown)
+        is_clean = (residual <= 1) & (in_gap <= half_gap)
+        is_hopeless = ~(state.step >= 1 / HOPELESS) | (state.mu > HOPELESS * state.least_mu)
+        state = state._replace(is_inaccurate=state.is_inaccurate | (is_near & ~is_clean))
+        return state, Verdict(gap <= half_gap, residual, is_clean, is_hopeless)
 
-    def _forced(self, state: State) -> Forced | None:
-        if state.watch is None or self.smoothing is None:
-            return None
-        return Forced(state.watch.forced(self.smoothing > 0), self.smoothing)
-
-    def _is_central(self, state: State, d: Iterate, shifts: Shifts) -> Array:
-        """Whether the products are at the smoothing, and the shifts no longer hold a step back."""
-        p, units, at = self.p, self.units, state.at
-        assert self.smoothing is not None and state.watch is not None
-        if p.K.inexact.rows:
-            held_back = jnp.where(p.fixed, 0, abs(shifts.columns * d.x)) * units.column / units.objective
-        else:
-            held_back = abs(shifts.rows[p.m_ub :] * d.y) / units.row[p.m_ub :]
-        return is_central(p, at.x, at.s, at.z, self.smoothing, self.tol, largest(held_back), state.watch.has_stalled)
+    def _objective_size(self, x: Array) -> Array:
+        """Where the offset cancels the objective, as in least squares, the gap aims at the size of what is left."""
+        objective = self.p.objective(x)
+        if self.task.offset is None:
+            return objective
+        least_share = jnp.maximum(CANCELLED, epsilon(self.p.precision) / (CANCELLED * self.gap_tol))
+        return jnp.clip(abs(objective + self.task.offset), least_share * abs(objective), abs(objective))
 
     def _leftover(self, state: State, forced: Forced | None, wanted: Array) -> tuple[Array, Array]:
         """The residuals as a multiple of what `tol` allows, and their part in the gap."""

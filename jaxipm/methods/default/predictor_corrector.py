@@ -3,12 +3,17 @@
 import dataclasses
 from typing import ClassVar
 
-from jaxipm.methods.base import Method, Shape, Stage
-from jaxipm.methods.default import careful, lean
+from jaxipm.methods.base import Hooks, Method, Shape, Stage, Task
+from jaxipm.methods.default import careful, centring, lean
 from jaxipm.problem.pytrees import pytree
 from jaxipm.problem.status import CENTRE, RAY, RUNNING
 
-LEAN = Stage(lean.hooks, max_iter=lean.MAX_ITER, tiled=True, screens=True, doubles_on_cpu=True)
+
+def _lean_hooks(_: Method, task: Task) -> Hooks:
+    return (lean.Run(task) if task.smoothing is None else centring.Run(task, task.smoothing)).hooks()
+
+
+LEAN = Stage(_lean_hooks, max_iter=lean.MAX_ITER, tiled=True, screens=True, doubles_on_cpu=True)
 CAREFUL = Stage(careful.hooks, (RUNNING, RAY, CENTRE), careful.ATTEMPTS, careful.MAX_ITER, tiled=True, doubles=True)
 
 

@@ -89,13 +89,14 @@ def _largest_in_doubt(p: Problem, point: Point, activity: Array, units: Units) -
     return largest(p.masked(jnp.where(slack > DOUBT * z / units.objective, z, 0)))
 
 
-def _hooks(method: Method, task: Task) -> Hooks:
+def _hooks(_: Method, task: Task) -> Hooks:
     p, point, is_first = task.problem, task.best, task.attempt == 0
     assert point is not None
     setting = Attempt(*jnp.asarray(np.array(SETTINGS).T).at[:, task.attempt].get(mode="clip"))
     units = units_at(p, point.x)
     second = _second_problem(task, point, units, setting)
-    run = lean.hooks(method, Task(second.problem, ROW_SHARE * task.tol, None, None, task.attempt, gap_tol=setting.gap))
+    tol = ROW_SHARE * task.tol
+    run = lean.Run(task._replace(problem=second.problem, tol=tol, start=None, gap_tol=setting.gap)).hooks()
 
     def finish(state: lean.State) -> verify.Answer:
         found = select(is_first, point, state.at.point(second.problem))
