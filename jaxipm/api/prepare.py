@@ -85,7 +85,6 @@ def prepare(
     batch = common_batch({"the problem": batch_shape(lp), "smoothing": weights.shape, "start": start_batch})
     data = Data(lp.c, A_ub, b_ub, A_eq, b_eq, None if nonnegative else lp.bounds.lb, lp.bounds.ub)
     data, shape = structure.choose(data, matrices.get("P"), shape, math.prod(batch) if stages[0].tiled else 0)
-    shape = shape._replace(may_be_free=structure.may_be_free(lp.bounds))
     setup = Setup(shape, nonnegative, stages, limit if options.flag(history, "history") else None)
 
     def fit(value: Any, core: int, dtype: Any = dtype) -> Any:

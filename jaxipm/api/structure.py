@@ -22,7 +22,6 @@ from jaxipm.linalg.sparse.analysis import Analysis
 from jaxipm.linalg.sparse.ordering import order
 from jaxipm.methods.base import Shape
 from jaxipm.problem import limits
-from jaxipm.problem.bounds import Bounds
 from jaxipm.problem.form import INFINITY, Data, Entries, Quadratic, Structure
 from jaxipm.problem.sparse import MatrixForm, Sparse, dense, nonzeros, on_host, summed
 
@@ -62,12 +61,6 @@ def choose(data: Data, P: MatrixForm | None, shape: Shape, problems: int) -> tup
         return data._replace(A_ub=dense(data.A_ub), A_eq=dense(data.A_eq)), shape
     data = _with_bounded_columns(data._replace(A_ub=None, A_eq=None), _laid_out(K, analysis.pattern), analysis)
     return data, shape._replace(analysis=analysis)
-
-
-def may_be_free(bounds: Bounds) -> bool:
-    """False if one side is known to be finite throughout."""
-    known = (side for side in (bounds.lb, bounds.ub) if isinstance(side, float) or is_concrete(side))
-    return not any(np.all(abs(np.asarray(side)) < INFINITY) for side in known)
 
 
 def _is_shared(blocks: Sequence[MatrixForm | None]) -> bool:

@@ -109,8 +109,8 @@ def _first(setup: Setup, screen: Stage | None, inputs: Inputs, hurried: Array | 
         if screen is not None:
             if inputs.smoothing is not None and screen.max_iter is not None:  # The multipliers may have far to grow.
                 screen = screen._replace(max_iter=2 * screen.max_iter)
-            task = Task(p, inputs.tol, inputs.smoothing, inputs.start, attempt=zero, offset=inputs.offset)
-            task = task._replace(costly_factor=setup.shape.costly_factor, may_be_free=setup.shape.may_be_free)
+            task = Task(p, inputs.tol, inputs.smoothing, inputs.start, attempt=zero)
+            task = task._replace(costly_factor=setup.shape.costly_factor, offset=inputs.offset)
             hooks = _hooks(screen, inputs.method, task)
             outcome, cut = attempts.attempt(
                 screen, hooks, inputs.max_iter, outcome, ~invalid & is_convex & ~empty, hurried
@@ -141,7 +141,6 @@ def _revisit(setup: Setup, stage: Stage, inputs: Inputs, before: Outcome) -> Out
     with _arithmetic(stage):
         p = Problem(data, setup.nonnegative, relief, _in_doubles(stage))
         task = Task(p, tol, smoothing, inputs.start, attempt=before.failures, best=before.answer.point)
-        task = task._replace(may_be_free=setup.shape.may_be_free)
         after, _ = attempts.attempt(stage, _hooks(stage, inputs.method, task), inputs.max_iter, before, active)
 
     found = after.answer.status

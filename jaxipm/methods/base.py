@@ -42,7 +42,6 @@ class Task(NamedTuple):
     gap_tol: Array | float | None = None  # A tolerance for the gap alone, where that is not `tol`.
     costly_factor: bool = False  # As in `Shape`.
     offset: Array | None = None  # The objective's constant.
-    may_be_free: bool = True  # As in `Shape`.
 
     @property
     def mu(self) -> Array | None:
@@ -75,7 +74,6 @@ class Shape(NamedTuple):
     analysis: Analysis | Core | None = None  # Of the matrix, unless it is simply dense.
     coupled: bool = False  # Whether a quadratic objective may have entries off its diagonal.
     costly_factor: bool = False  # Whether more solves with each factor pay. It does not follow the algebra in use.
-    may_be_free: bool = True  # Unless every variable is known to have a bound.
 
     @property
     def dense_rows(self) -> int:

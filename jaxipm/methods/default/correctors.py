@@ -41,7 +41,7 @@ CAUTIOUS = Correctors(solves=2, sigma=1.0, power=3, keep=0.1)
 # These save a quarter of the steps, which pays where a factor is costly.
 THREE_CORRECTORS = Correctors(solves=4, sigma=4.0, power=5, keep=0.08)
 # alpha is the last step's length plus this.
-HOPE = 0.15
+HOPE = 0.1
 # Repeated correctors can diverge, so one that shortens the step to less than this share is dropped.
 LEAST_SHARE = 0.65
 

@@ -32,8 +32,7 @@ from jaxipm.problem.units import positive, rough_units
 MAX_ITER = 40
 # The loop goes on for at most this many steps, if rounding has left a residual that the steps should have removed.
 LATE_STEPS = 2
-# With free variables, such a residual is looked for once the gap is within this factor of the end. The solves are then
-# improved.
+# With free variables in a factor of the rows, it is looked for once the gap is within this factor of the end.
 NEARLY = 1e4
 # A free variable, or an equality factored by columns, weighs this share of what an inequality does at the start. With
 # less it would drown the others in the factor, and with more it would lag behind them.
@@ -90,9 +89,7 @@ class Run:
         if p.P is not None and p.P.coupling is None:
             is_held |= p.P.diagonal > 0
         self.free = jnp.where(p.fixed, jnp.inf, jnp.where(is_held, 0, 1 / self.units.column**2))
-        # Free variables weigh so much that they can spoil a factor of the rows. In float32, any variable can.
-        self.may_improve = task.may_be_free and not p.K.inexact.columns and p.dtype != jnp.float32
-        self.nearly = jnp.where(anywhere(~is_held), NEARLY, p.full(1)) if self.may_improve else 1
+        self.nearly = 1 if p.nonnegative or p.K.inexact.columns else jnp.where(anywhere(~is_held), NEARLY, p.full(1))
 
     def hooks(self) -> Hooks:
         """For the driver."""
@@ -123,8 +120,7 @@ class Run:
         newton = Newton(p, state.at, state.balance, self._shifts(state), self._forced(state))
         # To aim far below the gap that `tol` allows would gain nothing, and spoil the next factor.
         lowest = verify.gap_allowed(p, p.full(0), self.gap_tol) / (HOPELESS * self.count)
-        improved = p.dtype == jnp.float32 or (self.may_improve and state.is_inaccurate & (state.status == RUNNING))
-        trial, predicted = correctors.step(self.task, newton, state.mu, lowest, improved)
+        trial, predicted = correctors.step(self.task, newton, state.mu, lowest, self._improves(state))
         new, verdict = self._examined(self._moved(state, trial, predicted), newton, trial.d)
 
         late = jnp.where(verdict.has_arrived & (new.infeasibility <= self.tol), state.late + 1, state.late)
@@ -152,6 +148,12 @@ class Run:
 
         point, status = seldom(~answer.is_feasible, disproved, (answer.point, answer.status))
         return answer._replace(point=point, status=status)
+
+    def _improves(self, state: State) -> Array | bool:
+        """Whether to solve twice. Free variables and wide bounds can spoil a factor of the rows, and in float32 any."""
+        if self.p.dtype == jnp.float32:
+            return True
+        return self.p.K.inexact.rows and not self.p.nonnegative and state.is_inaccurate & (state.status == RUNNING)
 
     def _shifts(self, state: State) -> Shifts:
         p, units = self.p, self.units

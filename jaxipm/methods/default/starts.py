@@ -13,8 +13,8 @@ from jaxipm.methods.progress import central_target
 from jaxipm.problem.form import Point, Problem
 from jaxipm.problem.units import Units, positive
 
-# The cold start's slacks and multipliers, as multiples of their rough units. See `benchmarks.throughput`.
-PRIMAL_START, DUAL_START = 1.2, 0.8
+# The cold start's slacks are this multiple of their rough units. See `benchmarks.throughput`.
+ROOM = 1.2
 # A warm start's multipliers are pushed inside by a share of their units that follows its errors. With more than these
 # limits on it and on the slacks' share, the start would lose what it knows.
 LEAST_PUSH, MOST_PUSH, MOST_LIFT = 1e-4, 0.3, 0.6
@@ -47,8 +47,8 @@ def _inside(p: Problem, x: Array, left: Array, margins: Parts) -> tuple[Array, P
 def cold(task: Task, units: Units, primal: Array | float = 1.0, dual: Array | float = 1.0) -> Iterate:
     """A central point near the origin, whose slacks and multipliers are these multiples of their units."""
     p = task.problem
-    primal, dual = primal * PRIMAL_START, dual * DUAL_START
-    x, s = _inside(p, p.origin, p.b - p.origin_activity, p.parts(units.row, units.column, units.column) * primal)
+    margins = p.parts(units.row, units.column, units.column) * (ROOM * primal)
+    x, s = _inside(p, p.origin, p.b - p.origin_activity, margins)
     mu = central_target(primal * dual * units.objective, task.smoothing)
     return Iterate(x, jnp.zeros_like(p.b[p.m_ub :]), s, p.on_parts.map(jnp.where, s.map(jnp.reciprocal) * mu, 0))
 
