@@ -178,6 +178,22 @@ def test_free_variables_stay_in_the_lean_stage():
     assert jaxipm.linprog(**problems).success.mean() >= 0.98
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("lean_alone")
+def test_free_variables_reach_a_central_point_at_small_smoothing():
+    result = jaxipm.linprog(**operations.dcopf(256, np.random.default_rng(0)), smoothing=np.tile([1e-3, 1e-6], 128))
+    assert result.success.mean() >= 0.995
+    assert np.quantile(result.nit, 0.99) <= 15
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("lean_alone", "data_dir")
+def test_the_search_for_a_central_point_soon_gives_up_on_infeasible_problems():
+    result = jaxipm.linprog(**operations.knockouts(256, np.random.default_rng(0)), smoothing=0.01)
+    assert np.sum(result.status == Status.INFEASIBLE) > 15
+    assert result.nit[~result.success].mean() <= 30
+
+
 @pytest.mark.usefixtures("lean_alone")
 def test_the_lean_stage_proves_boxed_problems_infeasible():
     rng = np.random.default_rng(8)

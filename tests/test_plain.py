@@ -15,9 +15,10 @@ from jaxipm.api import repeats
 from jaxipm.api.prepare import prepare
 from jaxipm.backend import direct, threads
 from jaxipm.backend.batch import Pass, Plan, over_batch
+from jaxipm.backend.lanes import WIDE
 from jaxipm.backend.strategies import Cost
 from jaxipm.backend.tracing import enable_x64
-from tests.problems import compilations, generic, one
+from tests.problems import compilations, generic, one, references, small_integer
 
 
 def simplices(size, empty=0, seed=0):
@@ -58,6 +59,35 @@ def test_the_answers_are_those_of_the_jitted_call(three_cores):
     chex.assert_trees_all_equal(jaxipm.linprog(**problems), expected, strict=True)
     part = {"c": problems["c"][3000:3700], "b_eq": problems["b_eq"][3000:3700]}
     chex.assert_trees_all_equal(jaxipm.linprog(**problems | part), expected[3000:3700])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sparse", [False, True])
+def test_many_hard_problems_go_side_by_side(three_cores, monkeypatch, sparse):
+    programs, run = [], direct._on_window
+    monkeypatch.setattr(direct, "_on_window", lambda program, *rest: programs.append(program) or run(program, *rest))
+    problems = small_integer(np.random.default_rng(3), 700, 9, 5, 3)
+    given = dict(problems)
+    if sparse:  # A sparse block of variables that play no part makes sparse algebra the quicker.
+        given = {name: _with_idle_block(name, array) for name, array in problems.items()}
+    results = jaxipm.linprog(**given)
+    assert {program.width for program in programs if program.number} == {WIDE}
+    statuses, objectives = references(problems)
+    np.testing.assert_array_equal(results.status, statuses)
+    np.testing.assert_allclose(results.fun[statuses == 0], objectives[statuses == 0], rtol=1e-6, atol=1e-6)
+
+
+def _with_idle_block(name, array, size=40):
+    """With more variables, which cost nothing and lie in [0, 1], and equalities that tie each to the next."""
+    batch = len(array)
+    if name == "bounds":
+        return np.concatenate([array, np.tile([0.0, 1.0], (batch, size + 1, 1))], 1)
+    if name[0] != "A":
+        return np.pad(array, [(0, 0), (0, {"c": size + 1, "b_ub": 0, "b_eq": size}[name])])
+    wider = np.pad(array, [(0, 0), (0, size * (name == "A_eq")), (0, size + 1)])
+    if name == "A_eq":
+        wider[:, -size:, -size - 1 :] = np.diff(np.eye(size + 1), axis=0)
+    return wider
 
 
 @pytest.mark.slow

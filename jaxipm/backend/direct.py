@@ -2,7 +2,8 @@
 
 Here the outcomes can be read between passes. So each pass is a program of its own, compiled when a problem first wants
 it. A program takes a window of a fixed size and a count of the rows in use, so it serves every batch size, and threads
-run windows side by side. Tiles have the width that `over_batch` would give them, and so the same arithmetic.
+run windows side by side. Tiles have the width that `over_batch` would give them, and so the same arithmetic,
+unless a pass that expects few problems gets many.
 """
 
 import functools
@@ -18,6 +19,7 @@ from jax import Array
 from jaxipm.backend import strategies, threads
 from jaxipm.backend.batch import Plan, Window, batch_of, cost_for, traced_once, window_size
 from jaxipm.backend.host import Positions, Table, index
+from jaxipm.backend.lanes import WIDE
 from jaxipm.backend.packing import Packed, packed
 from jaxipm.backend.rows import Tree
 from jaxipm.backend.strategies import Cost
@@ -28,8 +30,6 @@ from jaxipm.backend.strategies import Cost
 WINDOW_FLOATS = 1 << 20
 # A later pass takes about this many times as long over a problem.
 LATER_SLOWDOWN = 16
-# It takes this many side by side, which is up to twice as fast but takes twice as long to compile.
-MANY = 64
 # Small batches pay for the unused rows, so a window has at most this many tiles, or problems if that is more.
 MOST_TILES, MOST_PROBLEMS = 16, 128
 # Another thread is worth starting for this share of a window's work.
@@ -123,15 +123,19 @@ class _Batch:
         for k, later in enumerate(self.plan.passes):
             positions = np.flatnonzero(self.wanted[:, k])
             if positions.size:
-                for_most = not later.rare or positions.size >= MANY
-                self._run(self._program(k + 1, later.tiled, for_most), positions)
+                side_by_side = not later.rare or self._is_long(k + 1, positions.size)
+                self._run(self._program(k + 1, later.tiled, side_by_side), positions)
         return self.finished.whole(self.batch)
 
-    def _program(self, number: int, tiled: bool, for_most: bool) -> _Program:
+    def _is_long(self, number: int, problems: int) -> bool:
+        """Whether a pass has so much to do that it pays to compile it for tiles, which are up to 3 times as fast."""
+        return problems >= WIDE and problems * _floats(self.cost, number) >= WINDOW_FLOATS
+
+    def _program(self, number: int, tiled: bool, side_by_side: bool) -> _Program:
         """It depends on the batch's size only through the tiles' width."""
         if self.size == 1:
             return _Program(self.plan, number, width=1, size=1)
-        width = strategies.CPU.width(self.cost, tiled, for_most, window_size(strategies.CPU, self.cost, self.size))
+        width = strategies.CPU.width(self.cost, tiled, side_by_side, window_size(strategies.CPU, self.cost, self.size))
         tiles = WINDOW_FLOATS // (_floats(self.cost, number) * width)
         tiles = min(tiles, max(MOST_TILES, MOST_PROBLEMS // width))
         return _Program(self.plan, number, width, size=max(tiles, 1) * width)
