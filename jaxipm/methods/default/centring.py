@@ -46,15 +46,15 @@ class Run(lean.Run):
         assert state.watch is not None
         is_due |= self.seeks_centre & (state.infeasibility <= jnp.maximum(forcing.THIN, self.tol))
         examined, verdict = super()._examined(state, newton, d, is_due)
-        watch = state.watch.after(self.p, newton.at, d, state.step, verdict.residual)
+        watch = state.watch.after(newton, d, state.step, verdict.residual)
 
         at, held_back = state.at, self._held_back(newton.shifts, d)
-        is_there = is_central(self.p, at.x, at.s, at.z, self.smoothing, self.tol, held_back, state.watch.has_stalled)
+        is_there = is_central(self.p, at.x, at.s, at.z, self.smoothing, self.tol, held_back, state.watch.stalls > 0)
         # Without an interior the steps are not full, and residuals take more of them.
         is_there &= (verdict.residual <= 1) | (state.step == 1)
         verdict = verdict._replace(
             has_arrived=jnp.where(self.seeks_centre, is_there, verdict.has_arrived),
-            is_hopeless=verdict.is_hopeless | watch.is_stuck,
+            is_hopeless=verdict.is_hopeless | (watch.stalls > forcing.MOST_STALLS),
         )
         # Here a residual that stays means a forced slack, and improved solves would hide that from the watch.
         return examined._replace(watch=watch, is_inaccurate=examined.is_inaccurate & ~self.seeks_centre), verdict

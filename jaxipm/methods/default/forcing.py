@@ -3,7 +3,10 @@
 Their slacks shrink with the residuals, and their multipliers grow to match. That can go on only until the slacks are
 near the root of the rounding unit, beside x: then the factor cannot follow, and the residuals stall, which may be far
 above the tolerance. The slacks whose multipliers were still growing then are held at zero from then on, if one of them
-had grown a long way. A multiplier that is merely on its way to its value has not.
+had grown a long way, and if they owe their size to the rows' residuals r.
+
+The last is a test in any units. The multipliers of forced slacks, with those of the equalities, combine the constraints
+to 0 = 0. So their products s z sum to y'r, whereas a slack that is only small keeps its product as r vanishes.
 
 `tests/test_relative_interior.py` shows a change in the constants here.
 """
@@ -14,9 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxipm.backend.lanes import computed_once, largest, select
+from jaxipm.backend.lanes import computed_once, largest, select, total
 from jaxipm.linalg.parts import Parts
-from jaxipm.methods.default.direction import Iterate
+from jaxipm.methods.default.direction import Iterate, Newton
 from jaxipm.problem.form import Problem
 
 # A slack may be forced if a full step would raise its multiplier by this share, and it is below the second share of the
@@ -24,32 +27,29 @@ from jaxipm.problem.form import Problem
 GROWING, THIN = 0.1, 1e-4
 # One such multiplier must have grown by this factor without a pause.
 GROWTH = 10.0
+# y'r must make up this share of their products.
+OWED = 0.8
 # If more steps than this stall, holding slacks has not helped. The problem is mostly infeasible.
 MOST_STALLS = 5
 
 
 class Watch(NamedTuple):
     growth: Parts  # Of each multiplier since its last pause.
-    suspects: Parts  # At the last step before the stall.
+    suspects: Parts  # At the last step before they were held.
     residual: Array  # As a multiple of what `tol` allows. It is infinite until the steps have brought x near its end.
     stalls: Array
-
-    @property
-    def has_stalled(self) -> Array:
-        return self.stalls > 0
-
-    @property
-    def is_stuck(self) -> Array:
-        return self.stalls > MOST_STALLS
+    holds: Array
 
     @classmethod
     def initial(cls, p: Problem) -> "Watch":
-        growth = p.on_parts.map(lambda on: jnp.ones(on.shape, p.dtype))
-        return cls(growth, p.on_parts.map(jnp.zeros_like), p.full(jnp.inf), jnp.zeros(p.lanes, np.int32))
+        growth, nobody = p.on_parts.map(lambda on: jnp.ones(on.shape, p.dtype)), p.on_parts.map(jnp.zeros_like)
+        return cls(growth, nobody, p.full(jnp.inf), jnp.zeros(p.lanes, np.int32), jnp.zeros(p.lanes, bool))
 
-    def after(self, p: Problem, at: Iterate, d: Iterate, length: Array, residual: Array) -> "Watch":
-        """After a step from `at`. It stalls if it removes less than half of the residual that it should."""
-        stalls = self.stalls + (residual > jnp.maximum((1 - length / 2) * self.residual, 1))
+    def after(self, newton: Newton, d: Iterate, length: Array, residual: Array) -> "Watch":
+        """After a step along d. It stalls if it removes less than half of the residual that it should."""
+        p, at = newton.p, newton.at
+        stalls = residual > jnp.maximum((1 - length / 2) * self.residual, 1)
+        holds = self.holds | (stalls & _are_owed(newton, self.suspects))
         thin, ones = computed_once(THIN * largest(abs(at.x - p.origin))), jnp.ones_like(at.x)
 
         def grown(growth: Array, z: Array, dz: Array) -> Array:
@@ -60,9 +60,18 @@ class Watch(NamedTuple):
 
         suspects = at.s.map(is_suspect, at.z, d.z, p.parts(p.row_norms, ones, ones)).map(jnp.logical_and, p.on_parts)
         growth = self.growth.map(grown, at.z, d.z)
-        has_run_away = computed_once(largest(suspects.map(jnp.where, growth, 0).joined()) > GROWTH)
+        has_run_away = computed_once(suspects.map(jnp.where, growth, 0).largest() > GROWTH)
         suspects = suspects.map(jnp.logical_and, has_run_away)
-        return Watch(growth, select(stalls > 0, self.suspects, suspects), residual, stalls)
+        return Watch(growth, select(holds, self.suspects, suspects), residual, self.stalls + stalls, holds)
 
     def forced(self, seeks_centre: Array) -> Parts:
-        return self.suspects.map(jnp.logical_and, computed_once(self.has_stalled & seeks_centre))
+        return self.suspects.map(jnp.logical_and, computed_once(self.holds & seeks_centre))
+
+
+def _are_owed(newton: Newton, suspects: Parts) -> Array:
+    """Whether there are suspects, and the rows' residuals account for their products."""
+    p, at = newton.p, newton.at
+    slack, _, _ = p.spread(at.s)
+    owed = total(at.point(p).y * (newton.balance.left - p.join(slack, jnp.zeros_like(at.y))))
+    products = suspects.map(jnp.where, at.s * at.z, 0).total()
+    return (products > 0) & (owed >= OWED * products)
