@@ -96,6 +96,23 @@ def test_a_transport_whose_inequalities_are_all_tight(dtype, error):
     np.testing.assert_allclose(tight.x, equal.x, rtol=error, atol=error)
 
 
+def test_a_slack_that_is_only_small_is_not_held_at_zero():
+    """These have an interior. In other units and at a large mu, rounding stalls them while multipliers still grow."""
+    rng, (batch, m, e, n) = np.random.default_rng(0), (1024, 7, 3, 12)
+    K, lb = rng.normal(size=(batch, m + e, n)), np.r_[-np.inf, -np.inf, np.zeros(n - 2)]
+    slack = np.c_[rng.uniform(0.05, 0.3, (batch, m)), np.zeros((batch, e))]
+    b = np.einsum("bij,bj->bi", K, rng.uniform(0.05, 0.3, (batch, n))) + slack
+    y = np.c_[-rng.random((batch, m)), rng.normal(size=(batch, e))]
+    c = np.einsum("bij,bi->bj", K, y) + rng.random((batch, n)) * (lb == 0)
+    rows, columns = 10 ** rng.uniform(-2, 2, b.shape), 10 ** rng.uniform(-2, 2, c.shape)
+    K, b, c = K * rows[..., None] * columns[:, None], b * rows, c * columns
+    for mu in (10.0, 1e4, 1e5):
+        result = jaxipm.linprog(c, K[:, :m], b[:, :m], K[:, m:], b[:, m:], jaxipm.Bounds(lb, None), smoothing=mu)
+        products = np.c_[result.slack * -result.ineqlin.marginals, (result.x * result.lower.marginals)[:, 2:]]
+        assert result.success.mean() > 0.98
+        np.testing.assert_allclose(products[result.success], mu, rtol=1e-3)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("family", ["knockouts", "flux_variability"])
 def test_metabolic_models(data_dir, family):

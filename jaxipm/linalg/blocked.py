@@ -156,15 +156,16 @@ def eliminate(
             rest = _remainder(L.reshape(len(L), -1), tile.place(i, j), i == j, size, done, more)
             return with_block(panel, [i], -rest)  # A bare copy would not be vectorised either.
 
-        def scale(i: Any, L: Array) -> Array:
-            return _with(L, tile, i, j, _outer(block(panel, [i], [1]).reshape(zero.shape), signed_W))
-
         panel = loop(j, count, update, arrays[1])
         own_d = block(d, [j], [size])
         if signs is not None:
             own_d = loop(0, j, lambda k, d: d + _signed(_rounding(_at(L, tile, j, k)), own_signs), own_d)
         W = _inverse_factor(block(panel, [j], [1]).reshape(zero.shape), own_d, own_signs)
         signed_W = W if signs is None else materialised(_signed(W, own_signs))
+
+        def scale(i: Any, L: Array) -> Array:
+            return _with(L, tile, i, j, _outer(block(panel, [i], [1]).reshape(zero.shape), signed_W))
+
         return loop(j + 1, count, scale, _with(L, tile, j, j, W)), panel
 
     return loop(0, count, column, (L, jnp.zeros((count, zero.size), L.dtype)))[0]

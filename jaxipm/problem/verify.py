@@ -114,13 +114,15 @@ def gap_allowed(problem: Problem, objective: Array, tol: Array | float) -> Array
 
 def residuals_allowed(p: Problem, tol: Array) -> Allowed:
     """The most that `tol` allows the residuals of any point, apart from rounding."""
-    floors = _floors(p)
-    return Allowed(tol * (floors.rows + abs(p.b)), tol * (floors.columns + abs(p.c)))
+    return _allowed(p, _floors(p), tol)
 
 
 def least_room(p: Problem, tol: Array) -> Allowed:
     """The residuals that pass at any point."""
-    floors = _even_floors(p, tol)
+    return _allowed(p, _even_floors(p, tol), tol)
+
+
+def _allowed(p: Problem, floors: Allowed, tol: Array) -> Allowed:
     return Allowed(tol * (floors.rows + abs(p.b)), tol * (floors.columns + abs(p.c)))
 
 

@@ -74,13 +74,13 @@ class Analysis:
         on_leaf = np.flatnonzero(self.is_leaf[self.near])
         self.leaf_values = on_leaf[np.lexsort((self.turn[self.far[on_leaf]], self.near[on_leaf]))]
         self.kept_values = np.flatnonzero(~self.is_leaf[self.near])
+        self._key = pattern, coupling, inequalities, self.by_rows, self.pivots.tobytes()
 
     def __hash__(self) -> int:
-        return hash((self.pattern, self.coupling, self.inequalities, self.products))
+        return hash(self._key)
 
     def __eq__(self, other: object) -> bool:
-        same_kind = isinstance(other, Analysis) and self.pattern == other.pattern
-        return same_kind and hash(self) == hash(other)
+        return isinstance(other, Analysis) and self._key == other._key
 
     @functools.cached_property
     def cells(self) -> np.ndarray:

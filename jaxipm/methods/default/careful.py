@@ -1,8 +1,8 @@
 """The default method's second stage, for the problems that the first leaves undecided.
 
 It runs the predictor-corrector on the form of `methods.self_dual`, and so can prove a problem infeasible or unbounded.
-Every iterate is verified, and the best is kept. To find a central point, tau is held at 1, which leaves the plain
-infeasible method.
+Every iterate is verified, and the best is kept. With tau held it is the plain infeasible method, which serves for a
+central point, in some attempts, and after a stall.
 
 It computes in float64. A float64 problem also gets the accurate factor and refinement, as does one whose equalities
 weigh on a factor of its columns. So the factor always has twice the problem's digits.

@@ -12,6 +12,11 @@ from jaxipm.methods.default.lean import State, Verdict
 from jaxipm.methods.progress import is_central
 from jaxipm.methods.system import Shifts
 
+# A free variable's shift fades beyond this many units, since a large mu can put the centre far out.
+FAR = 1e3
+# After more stalls than this, a residual that is still large means that the problem is infeasible, or too hard.
+MOST_STALLS = 5
+
 
 class Run(lean.Run):
     """A search for the central point, or for the optimum where the smoothing is zero."""
@@ -32,8 +37,7 @@ class Run(lean.Run):
         central = jnp.sqrt(epsilon(p.dtype) * state.mu) * jnp.sqrt(jnp.maximum(state.mu, units.objective))
         weight = jnp.where(self.seeks_centre & (state.mu > 0), central, weight)
         shifts = super()._shifts_for(state, weight, jnp.where(self.seeks_centre, 0, give))
-        # Where mu is large, so can the centre be.
-        far = jnp.maximum(abs(state.at.x) / (lean.HOPELESS * units.column), 1)
+        far = jnp.maximum(abs(state.at.x) / (FAR * units.column), 1)
         return shifts._replace(columns=shifts.columns / far**2)
 
     def _forced(self, state: State) -> Forced:
@@ -52,9 +56,10 @@ class Run(lean.Run):
         is_there = is_central(self.p, at.x, at.s, at.z, self.smoothing, self.tol, held_back, state.watch.stalls > 0)
         # Without an interior the steps are not full, and residuals take more of them.
         is_there &= (verdict.residual <= 1) | (state.step == 1)
+        is_stuck = (watch.stalls > MOST_STALLS) & (verdict.residual * self.tol > forcing.THIN)
         verdict = verdict._replace(
             has_arrived=jnp.where(self.seeks_centre, is_there, verdict.has_arrived),
-            is_hopeless=verdict.is_hopeless | (watch.stalls > forcing.MOST_STALLS),
+            is_hopeless=verdict.is_hopeless | is_stuck,
         )
         # Here a residual that stays means a forced slack, and improved solves would hide that from the watch.
         return examined._replace(watch=watch, is_inaccurate=examined.is_inaccurate & ~self.seeks_centre), verdict

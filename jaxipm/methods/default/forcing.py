@@ -29,8 +29,6 @@ GROWING, THIN = 0.1, 1e-4
 GROWTH = 10.0
 # y'r must make up this share of their products.
 OWED = 0.8
-# If more steps than this stall, holding slacks has not helped. The problem is mostly infeasible.
-MOST_STALLS = 5
 
 
 class Watch(NamedTuple):

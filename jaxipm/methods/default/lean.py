@@ -46,10 +46,11 @@ STALLED = 0.02
 JAMMED = 0.15
 # The stage gives up on a step that is shorter than 1 over this, or when the gap grows by this factor.
 HOPELESS = 1e3
-# An offset lowers the gap to no less than this share, and leaves the objective's rounding at most this share of it.
-CANCELLED = 1e-3
+# Nothing aims below this share of the gap that `tol` allows. That would gain little, and spoil the next factor.
+DEEPEST = 1e-3
 
 WARM, COLD, ENLARGED = range(3)
+STOPPED = Status.NUMERICAL_ERROR.value  # Any status ends the loop. Only the check of the last point gives the true one.
 
 
 class State(NamedTuple):
@@ -89,7 +90,9 @@ class Run:
         if p.P is not None and p.P.coupling is None:
             is_held |= p.P.diagonal > 0
         self.free = jnp.where(p.fixed, jnp.inf, jnp.where(is_held, 0, 1 / self.units.column**2))
-        self.nearly = 1 if p.nonnegative or p.K.inexact.columns else jnp.where(anywhere(~is_held), NEARLY, p.full(1))
+        self.near_gap: Array | float = 1.0  # From this multiple of the last gap on, the residuals are looked at.
+        if not (p.nonnegative or p.K.inexact.columns):
+            self.near_gap = jnp.where(anywhere(~is_held), NEARLY, p.full(1))
 
     def hooks(self) -> Hooks:
         """For the driver."""
@@ -118,15 +121,13 @@ class Run:
     def _step(self, state: State) -> State:
         p = self.p
         newton = Newton(p, state.at, state.balance, self._shifts(state), self._forced(state))
-        # To aim far below the gap that `tol` allows would gain nothing, and spoil the next factor.
-        lowest = verify.gap_allowed(p, p.full(0), self.gap_tol) / (HOPELESS * self.count)
+        lowest = DEEPEST * verify.gap_allowed(p, p.full(0), self.gap_tol) / self.count
         trial, predicted = correctors.step(self.task, newton, state.mu, lowest, self._improves(state))
         new, verdict = self._examined(self._moved(state, trial, predicted), newton, trial.d)
 
         late = jnp.where(verdict.has_arrived & (new.infeasibility <= self.tol), state.late + 1, state.late)
         stops = (late > jnp.where(verdict.is_clean, 0, LATE_STEPS)) | verdict.is_hopeless
-        status = jnp.where(stops, Status.NUMERICAL_ERROR.value, state.status)  # Until the point has been checked.
-        return new._replace(late=late, status=status)
+        return new._replace(late=late, status=jnp.where(stops, STOPPED, state.status))
 
     def _record(self, state: State) -> History:
         at = state.at
@@ -153,7 +154,9 @@ class Run:
         """Whether to solve twice. Free variables and wide bounds can spoil a factor of the rows, and in float32 any."""
         if self.p.dtype == jnp.float32:
             return True
-        return self.p.K.inexact.rows and not self.p.nonnegative and state.is_inaccurate & (state.status == RUNNING)
+        if self.p.nonnegative or not self.p.K.inexact.rows:
+            return False
+        return state.is_inaccurate & (state.status == RUNNING)
 
     def _shifts(self, state: State) -> Shifts:
         p, units = self.p, self.units
@@ -202,7 +205,7 @@ class Run:
         p, gap = self.p, self.count * state.mu
         # Half of the gap that `tol` allows is for the products, and half for the residuals.
         half_gap = verify.gap_allowed(p, self._objective_size(state.at.x), self.gap_tol) / 2
-        is_near = (state.infeasibility <= self.tol) & (gap <= self.nearly * half_gap)
+        is_near = (state.infeasibility <= self.tol) & (gap <= self.near_gap * half_gap)
         looks, unknown = (is_near | is_due) & (state.status == RUNNING), (p.full(jnp.inf), p.full(jnp.inf))
         residual, in_gap = seldom(looks, lambda wanted: self._leftover(state, newton.forced, wanted), unknown)
         is_clean = (residual <= 1) & (in_gap <= half_gap)
@@ -215,7 +218,7 @@ class Run:
         objective = self.p.objective(x)
         if self.task.offset is None:
             return objective
-        least_share = jnp.maximum(CANCELLED, epsilon(self.p.precision) / (CANCELLED * self.gap_tol))
+        least_share = jnp.maximum(DEEPEST, epsilon(self.p.precision) / (DEEPEST * self.gap_tol))  # Clear of rounding.
         return jnp.clip(abs(objective + self.task.offset), least_share * abs(objective), abs(objective))
 
     def _leftover(self, state: State, forced: Forced | None, wanted: Array) -> tuple[Array, Array]:

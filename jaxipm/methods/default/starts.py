@@ -69,16 +69,20 @@ class _Error(NamedTuple):
         return jnp.sqrt(self.typical * self.worst)
 
 
+def _positive_part(p: Problem, rows: Array, lower: Array, upper: Array) -> Parts:
+    return p.on_parts.map(jnp.where, p.parts(rows, lower, upper).map(jnp.maximum, 0), 0)
+
+
 def warm(task: Task, units: Units, start: Point) -> Warm:
     """The start, with its bounds' multipliers fitted to the new costs and its small products raised to its errors."""
     p = task.problem
-    z = p.on_parts.map(jnp.where, p.parts(-start.y, start.lower, -start.upper).map(jnp.maximum, 0), 0)
-    at = Iterate(jnp.clip(start.x, p.lb, p.ub), start.y[p.m_ub :], z, z)
+    old_z = _positive_part(p, -start.y, start.lower, -start.upper)
+    at = Iterate(jnp.clip(start.x, p.lb, p.ub), start.y[p.m_ub :], s=Parts([]), z=old_z)
     point, (left, unpaid) = at.point(p), balance(p, at)
     violations = jnp.where(p.is_equality, abs(left), jnp.where(p.row_on, jnp.maximum(-left, 0), 0))
     primal = _Error.of(violations / units.row)
     dual = _Error.of(jnp.where(p.fixed, 0, abs(unpaid + point.lower + point.upper)) * units.column / units.objective)
-    products = p.on_parts.map(jnp.where, p.parts(left, at.x - p.lb, p.ub - at.x).map(jnp.maximum, 0), 0) * z
+    products = _positive_part(p, left, at.x - p.lb, p.ub - at.x) * old_z
     gap = products.total() / (positive(p.count) * units.objective)
     # A constraint that has come loose leaves no residual, but x has to go back to it, or its multiplier to zero.
     excess = jnp.maximum(products.joined() - central_target(p.full(0), task.smoothing), 0)
@@ -88,7 +92,7 @@ def warm(task: Task, units: Units, start: Point) -> Warm:
     push = jnp.minimum(jnp.maximum(moved, dual.felt), MOST_PUSH)
     lift = computed_once(jnp.minimum(jnp.maximum(moved, WARM_LIFT * dual.felt), MOST_LIFT))
     least = computed_once(central_target(jnp.maximum(lift * push, gap) * units.objective, task.smoothing))
-    z = p.on_parts.map(jnp.where, p.parts(-start.y, -unpaid, unpaid).map(jnp.maximum, 0), 0)
+    z = _positive_part(p, -start.y, -unpaid, unpaid)
     unit = p.parts(units.row, units.column, units.column)
     margins = (unit * lift).map(jnp.minimum, z.map(jnp.reciprocal) * least)
     x, s = _inside(p, at.x, left, margins)
