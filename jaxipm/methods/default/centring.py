@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm.backend.lanes import largest
+from jaxipm.backend.lanes import computed_once, largest
 from jaxipm.linalg.constants import epsilon
 from jaxipm.methods.base import Task
 from jaxipm.methods.default import forcing, lean
@@ -12,7 +12,7 @@ from jaxipm.methods.default.lean import State, Verdict
 from jaxipm.methods.progress import is_central
 from jaxipm.methods.system import Shifts
 
-# A free variable's shift fades beyond this many units, since a large mu can put the centre far out.
+# A large mu can put the centre far out. Once any variable is beyond this many units, the free ones' shifts fade.
 FAR = 1e3
 # After more stalls than this, a residual that is still large means that the problem is infeasible, or too hard.
 MOST_STALLS = 5
@@ -37,7 +37,7 @@ class Run(lean.Run):
         central = jnp.sqrt(epsilon(p.dtype) * state.mu) * jnp.sqrt(jnp.maximum(state.mu, units.objective))
         weight = jnp.where(self.seeks_centre & (state.mu > 0), central, weight)
         shifts = super()._shifts_for(state, weight, jnp.where(self.seeks_centre, 0, give))
-        far = jnp.maximum(abs(state.at.x) / (FAR * units.column), 1)
+        far = computed_once(jnp.maximum(largest(abs(state.at.x - p.origin) / units.column) / FAR, 1))
         return shifts._replace(columns=shifts.columns / far**2)
 
     def _forced(self, state: State) -> Forced:
