@@ -94,9 +94,12 @@ def step(task: Task, newton: Newton, mu: Array, lowest: Array, improved: Array |
     def corrected(last: Trial) -> Trial:
         primal, dual = last.step
         alpha = (jnp.minimum(primal + HOPE, 1) + jnp.minimum(dual + HOPE, 1)) / 2
+        second_order = last.d.s * last.d.z
         if smoothing is not None:  # A predictor that was cut short says little about the way to a central point.
             alpha = jnp.where(smoothing > 0, primal * dual, alpha)
-        gain = per_s * (last.d.s * last.d.z * computed_once(-alpha) + target)
+            # A product far below the smoothing would get an aim below zero, and jam the step.
+            second_order = second_order.map(jnp.minimum, (at.s * at.z + smoothing) * 0.5)
+        gain = per_s * (second_order * computed_once(-alpha) + target)
         d = newton.direction(gain, improved)
 
         blocks = blocks_of(d)
