@@ -109,7 +109,7 @@ def test_a_slack_that_is_only_small_is_not_held_at_zero():
     for mu in (10.0, 1e4, 1e5):
         result = jaxipm.linprog(c, K[:, :m], b[:, :m], K[:, m:], b[:, m:], jaxipm.Bounds(lb, None), smoothing=mu)
         products = np.c_[result.slack * -result.ineqlin.marginals, (result.x * result.lower.marginals)[:, 2:]]
-        assert result.success.mean() > 0.98
+        assert result.success.mean() >= 0.998
         np.testing.assert_allclose(products[result.success], mu, rtol=1e-3)
 
 
