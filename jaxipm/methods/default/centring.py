@@ -8,7 +8,7 @@ from jaxipm.linalg.constants import epsilon
 from jaxipm.methods.base import Task
 from jaxipm.methods.default import forcing, lean
 from jaxipm.methods.default.direction import Forced, Iterate, Newton
-from jaxipm.methods.default.lean import State, Verdict
+from jaxipm.methods.default.lean import Leftover, State, Verdict
 from jaxipm.methods.progress import is_central
 from jaxipm.methods.system import Shifts
 
@@ -50,18 +50,24 @@ class Run(lean.Run):
         assert state.watch is not None
         is_due |= self.seeks_centre & (state.infeasibility <= jnp.maximum(forcing.THIN, self.tol))
         examined, verdict = super()._examined(state, newton, d, is_due)
-        watch = state.watch.after(newton, d, state.step, verdict.residual)
+        unsolved = self._unsolved(verdict.leftover)
+        watch = state.watch.after(newton, d, state.step, unsolved)
 
         at, held_back = state.at, self._held_back(newton.shifts, d)
         is_there = is_central(self.p, at.x, at.s, at.z, self.smoothing, self.tol, held_back, state.watch.stalls > 0)
         # Without an interior the steps are not full, and residuals take more of them.
-        is_there &= (verdict.residual <= 1) | (state.step == 1)
+        is_there &= (unsolved <= 1) | (state.step == 1)
         verdict = verdict._replace(
             has_arrived=jnp.where(self.seeks_centre, is_there, verdict.has_arrived),
             is_hopeless=verdict.is_hopeless | (watch.stalls > MOST_STALLS),
         )
         # Here a residual that stays means a forced slack, and improved solves would hide that from the watch.
         return examined._replace(watch=watch, is_inaccurate=examined.is_inaccurate & ~self.seeks_centre), verdict
+
+    def _unsolved(self, leftover: Leftover) -> Array:
+        """The residual that shows whether the factor can follow. The other is only the rounding of large terms."""
+        inexact = self.p.K.inexact
+        return jnp.maximum(leftover.rows if inexact.rows else 0, leftover.columns if inexact.columns else 0)
 
     def _held_back(self, shifts: Shifts, d: Iterate) -> Array:
         """What the shifts have kept the step along d from removing, in its unit."""

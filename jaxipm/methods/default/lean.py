@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm.backend.lanes import add, anywhere, computed_once, seldom, select, total
+from jaxipm.backend.lanes import add, anywhere, computed_once, largest, seldom, select, total
 from jaxipm.linalg.constants import epsilon
 from jaxipm.linalg.parts import Parts
 from jaxipm.methods.base import History, Hooks, Task
@@ -68,11 +68,19 @@ class State(NamedTuple):
     watch: Watch | None = None  # For `centring`.
 
 
+class Leftover(NamedTuple):
+    """The two residuals, as multiples of what `tol` allows, and their part in the gap."""
+
+    rows: Array
+    columns: Array
+    in_gap: Array
+
+
 class Verdict(NamedTuple):
     """On the point that a step has reached."""
 
     has_arrived: Array  # Whether the products s z are where they belong.
-    residual: Array  # As a multiple of what `tol` allows, or infinite if it is too early to look.
+    leftover: Leftover  # Infinite if it is too early to look.
     is_clean: Array  # Whether the residuals pass, and their part in the gap too.
     is_hopeless: Array
 
@@ -206,12 +214,12 @@ class Run:
         # Half of the gap that `tol` allows is for the products, and half for the residuals.
         half_gap = verify.gap_allowed(p, self._objective_size(state.at.x), self.gap_tol) / 2
         is_near = (state.infeasibility <= self.tol) & (gap <= self.near_gap * half_gap)
-        looks, unknown = (is_near | is_due) & (state.status == RUNNING), (p.full(jnp.inf), p.full(jnp.inf))
-        residual, in_gap = seldom(looks, lambda wanted: self._leftover(state, newton.forced, wanted), unknown)
-        is_clean = (residual <= 1) & (in_gap <= half_gap)
+        looks, unknown = (is_near | is_due) & (state.status == RUNNING), Leftover(*[p.full(jnp.inf)] * 3)
+        leftover = seldom(looks, lambda wanted: self._leftover(state, newton.forced, wanted), unknown)
+        is_clean = (jnp.maximum(leftover.rows, leftover.columns) <= 1) & (leftover.in_gap <= half_gap)
         is_hopeless = ~(state.step >= 1 / HOPELESS) | (state.mu > HOPELESS * state.least_mu)
         state = state._replace(is_inaccurate=state.is_inaccurate | (is_near & ~is_clean))
-        return state, Verdict(gap <= half_gap, residual, is_clean, is_hopeless)
+        return state, Verdict(gap <= half_gap, leftover, is_clean, is_hopeless)
 
     def _objective_size(self, x: Array) -> Array:
         """Where the offset cancels the objective, as in least squares, the gap aims at the size of what is left."""
@@ -221,12 +229,12 @@ class Run:
         least_share = jnp.maximum(DEEPEST, epsilon(self.p.precision) / (DEEPEST * self.gap_tol))  # Clear of rounding.
         return jnp.clip(abs(objective + self.task.offset), least_share * abs(objective), abs(objective))
 
-    def _leftover(self, state: State, forced: Forced | None, wanted: Array) -> tuple[Array, Array]:
-        """The residuals as a multiple of what `tol` allows, and their part in the gap."""
+    def _leftover(self, state: State, forced: Forced | None, wanted: Array) -> Leftover:
         p, at, point = self.p, state.at, state.at.point(self.p)
         slack, _, _ = p.spread(at.s if forced is None else forced.where.map(jnp.where, 0, at.s))
         rows = jnp.where(wanted, state.balance.left, 0) - p.join(slack, jnp.zeros_like(at.y))
         columns = jnp.where(wanted, state.balance.unpaid, 0) + point.lower + point.upper
         residuals = Parts([jnp.where(p.row_on, rows, 0), jnp.where(p.fixed, 0, columns)])
         in_gap = (residuals * Parts([point.y, at.x])).map(total)
-        return (abs(residuals) / Parts(self.sure_to_pass)).largest(), add(abs(in_gap))
+        rows, columns = (abs(residuals) / Parts(self.sure_to_pass)).map(largest)
+        return Leftover(rows, columns, add(abs(in_gap)))
