@@ -14,7 +14,7 @@ from jaxipm.methods.system import Shifts
 
 # A large mu can put the centre far out. Once any variable is beyond this many units, the free ones' shifts fade.
 FAR = 1e3
-# After more stalls than this, the problem is infeasible, or too hard for this stage.
+# After more stalls than this, a residual that is still large means that the problem is infeasible, or too hard.
 MOST_STALLS = 5
 
 
@@ -57,9 +57,10 @@ class Run(lean.Run):
         is_there = is_central(self.p, at.x, at.s, at.z, self.smoothing, self.tol, held_back, state.watch.stalls > 0)
         # Without an interior the steps are not full, and residuals take more of them.
         is_there &= (unsolved <= 1) | (state.step == 1)
+        is_stuck = (watch.stalls > MOST_STALLS) & (unsolved * self.tol > forcing.THIN)
         verdict = verdict._replace(
             has_arrived=jnp.where(self.seeks_centre, is_there, verdict.has_arrived),
-            is_hopeless=verdict.is_hopeless | (watch.stalls > MOST_STALLS),
+            is_hopeless=verdict.is_hopeless | is_stuck,
         )
         # Here a residual that stays means a forced slack, and improved solves would hide that from the watch.
         return examined._replace(watch=watch, is_inaccurate=examined.is_inaccurate & ~self.seeks_centre), verdict
