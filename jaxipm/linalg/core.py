@@ -100,17 +100,6 @@ class Core:
         return sums.products(self.pattern, np.arange(self.pattern.size))
 
 
-class _Entrywise(NamedTuple):
-    values: Array
-    plans: sums.BothWays[sums.Sums]
-
-    def times(self, x: Array) -> Array:
-        return sums.evaluate(self.plans.forward, self.values, x)
-
-    def transposed_times(self, y: Array) -> Array:
-        return sums.evaluate(self.plans.back, self.values, y)
-
-
 @dataclasses.dataclass(frozen=True)
 class CoredMatrix:
     """`values` is `(entries + 1, *lanes)`, with a 0 at the end, and one lane if a tile's problems share it."""
@@ -118,6 +107,7 @@ class CoredMatrix:
     values: Array
     core: Core
     B: PlainMatrix | TiledMatrix
+    slacks: sums.Products
     absolute: bool = False
 
     @classmethod
@@ -125,7 +115,7 @@ class CoredMatrix:
         """The matrix with these values, in the order of the core's pattern, and with a dense coupling."""
         values = materialised(padded(values, [len(values) + 1]))
         B = materialised(take(values, core.positions)).reshape(*core.shape, *values.shape[1:])
-        return cls(values, core, matrix(B, core.by_rows, lanes, C))
+        return cls(values, core, matrix(B, core.by_rows, lanes, C), sums.Products.of(core.slacks, values))
 
     @property
     def coupling(self) -> Symmetric | None:
@@ -135,27 +125,24 @@ class CoredMatrix:
     def inexact(self) -> Sides:
         return self.B.inexact
 
-    def _slacks(self) -> _Entrywise:
-        return _Entrywise(abs(self.values) if self.absolute else self.values, self.core.slacks)
-
     def _on_slacks(self, value: Array, otherwise: Array | float) -> Array:
         return jnp.where(constant(self.core.is_slack, value) > 0, value, otherwise)
 
     def times(self, x: Array) -> Array:
         core = self.core
         product = core.rows.spread(self.B.times(core.columns.summed(x, self.absolute)), self.absolute)
-        return product + self._slacks().times(x) if core.is_slack.any() else product
+        return product + self.slacks.times(x) if core.is_slack.any() else product
 
     def transposed_times(self, y: Array) -> Array:
         core = self.core
         product = core.columns.spread(self.B.transposed_times(core.rows.summed(y, self.absolute)), self.absolute)
-        return self._on_slacks(self._slacks().transposed_times(y), product) if core.is_slack.any() else product
+        return self._on_slacks(self.slacks.transposed_times(y), product) if core.is_slack.any() else product
 
-    def map(self, function: Callable[[Array], Array]) -> _Entrywise:
-        return _Entrywise(function(self.values), self.core.whole)
+    def map(self, function: Callable[[Array], Array]) -> sums.Products:
+        return sums.Products.of(self.core.whole, function(self.values))
 
     def magnitudes(self) -> Self:
-        return dataclasses.replace(self, B=self.B.magnitudes(), absolute=True)
+        return dataclasses.replace(self, B=self.B.magnitudes(), slacks=self.slacks.map(jnp.abs), absolute=True)
 
     def is_definite(self, D: Array) -> Array:
         return self.B.is_definite(D)
@@ -163,8 +150,8 @@ class CoredMatrix:
     def factor(self, D: Array, E: Array, accurate: bool = False) -> NewtonSolve:
         if not self.core.is_slack.any():
             return self._factor_core(D, E, accurate)
-        slacks, weight = self._slacks(), materialised(self._on_slacks(1 / D, 0))
-        solve_core = self._factor_core(D, E + slacks._replace(values=self.values**2).times(weight), accurate)
+        slacks, weight = self.slacks, materialised(self._on_slacks(1 / D, 0))
+        solve_core = self._factor_core(D, E + slacks.map(jnp.square).times(weight), accurate)
 
         def solve(p: Array, q: Array) -> Pair:
             dx, dy = solve_core(p, q - slacks.times(weight * p))

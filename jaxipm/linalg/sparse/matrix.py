@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,22 +11,10 @@ from jax import Array
 from jaxipm.backend.fusion import materialised
 from jaxipm.backend.lanes import anywhere, constant, take
 from jaxipm.linalg.constants import huge
-from jaxipm.linalg.sparse import rounds, sums, tiles
+from jaxipm.linalg.sparse import rounds, tiles
 from jaxipm.linalg.sparse.analysis import Analysis
+from jaxipm.linalg.sparse.sums import Product, Products
 from jaxipm.linalg.system import Factor, NewtonSolve, Pair, Sides
-
-
-class Coupling(NamedTuple):
-    """The entries of a sparse C, followed by a 0."""
-
-    values: Array
-    products: sums.Sums
-
-    def times(self, x: Array) -> Array:
-        return sums.evaluate(self.products, self.values, x)
-
-    def magnitudes(self) -> "Coupling":
-        return self._replace(values=abs(self.values))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,13 +23,18 @@ class SparseMatrix:
 
     values: Array
     analysis: Analysis
-    coupling: Coupling | None = None
+    products: Products
+    leaves: Products  # With the leaves' columns alone, from the near side to the pivots.
+    coupling: Product | None = None
+    coupling_values: Array | None = None
 
     @classmethod
     def of(cls, values: Array, analysis: Analysis, C: Array | None = None) -> Self:
         """The matrix and the coupling with these values, in the order of their patterns."""
-        coupling = None if C is None else Coupling(materialised(_followed_by(C, 0)), analysis.coupling_product)
-        return cls(materialised(_followed_by(values, 0, 1, -1)), analysis, coupling)
+        values = materialised(_followed_by(values, 0, 1, -1))
+        products, leaves = Products.of(analysis.multiplication, values), Products.of(analysis.leaf_columns, values)
+        coupling = None if C is None else Product.of(analysis.coupling_product, materialised(_followed_by(C, 0)))
+        return cls(values, analysis, products, leaves, coupling, C)
 
     @property
     def inexact(self) -> Sides:
@@ -49,15 +42,15 @@ class SparseMatrix:
         return Sides(columns=keeps or not a.by_rows, rows=keeps or a.by_rows)
 
     def times(self, x: Array) -> Array:
-        return sums.evaluate(self.analysis.multiplication.forward, self.values, x)
+        return self.products.times(x)
 
     def transposed_times(self, y: Array) -> Array:
-        return sums.evaluate(self.analysis.multiplication.back, self.values, y)
+        return self.products.transposed_times(y)
 
-    def map(self, function: Callable[[Array], Array]) -> Self:
-        return dataclasses.replace(self, values=function(self.values))
+    def map(self, function: Callable[[Array], Array]) -> Products:
+        return self.products.map(function)
 
-    def magnitudes(self) -> Self:
+    def magnitudes(self) -> Products:
         return self.map(jnp.abs)
 
     def factor(self, D: Array, E: Array, accurate: bool = False) -> NewtonSolve:
@@ -70,9 +63,9 @@ class SparseMatrix:
         def solve(f: Array, g: Array) -> Pair:
             right = take(f if a.is_leaf.all() else materialised(jnp.concatenate([f, g])), a.pivots)
             alone = materialised(weight * g)
-            right += sums.evaluate(a.leaf_columns.forward, self.values, alone)
+            right += self.leaves.times(alone)
             found = factor.solve(right)
-            on_leaves = weight * sums.evaluate(a.leaf_columns.back, self.values, found) - alone
+            on_leaves = weight * self.leaves.transposed_times(found) - alone
             return take(found, a.turn[: a.far_size]), self._on_leaves(on_leaves, take(found, a.turn[a.far_size :]))
 
         def by_rows(p: Array, q: Array) -> Pair:
@@ -98,13 +91,13 @@ class SparseMatrix:
         """What the assembly reads: the diagonals, which are inverted on the leaves, a 1, and the coupling."""
         cap = huge(F.dtype)
         parts = [jnp.minimum(F, cap), self._on_leaves(1 / N, jnp.minimum(N, cap)), jnp.ones_like(F[:1])]
-        if self.coupling is not None:
-            parts.append(jnp.broadcast_to(self.coupling.values, (len(self.coupling.values), *F.shape[1:])))
+        if (C := self.coupling_values) is not None:
+            parts.append(jnp.broadcast_to(C, (len(C), *F.shape[1:])))
         return materialised(jnp.concatenate(parts))
 
     def _factor(self, weights: Array, weight: Array, accurate: bool) -> Factor:
         a = self.analysis
-        slots = sums.evaluate(a.bare_assembly if accurate else a.assembly, self.values, self.values, weights)
+        slots = Product.of(a.bare_assembly if accurate else a.assembly, self.values, self.values).times(weights)
         if accurate:
             leaves = take(self.values, a.leaf_values) * take(materialised(jnp.sqrt(weight)), a.near[a.leaf_values])
             slots = jnp.concatenate([slots, leaves])

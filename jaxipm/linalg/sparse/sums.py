@@ -5,8 +5,10 @@ Sums of like length share a bucket, padded to one length, so that a few gathers 
 
 import functools
 import itertools
+from collections.abc import Callable, Sequence
 from typing import Generic, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -81,39 +83,81 @@ def _limits(lengths: np.ndarray) -> list[int]:
     return limits if terms(limits) + 2 * len(lengths) < terms(limits[-1:]) else limits[-1:]
 
 
-def _bucket(lanes: tuple[int, ...], table: AnyArray, *factors: Array) -> Array:
+class Product(NamedTuple):
+    """Sums that are linear in their last factor, with the `values` of the others: a sparse matrix."""
+
+    sums: Sums
+    values: tuple[Array, ...]
+    coefficients: tuple[Array, ...] | None  # For each bucket, the values' products, if they have a single lane.
+
+    @classmethod
+    def of(cls, sums: Sums, *values: Array) -> "Product":
+        """For one problem or a tile. Values with a single lane are gathered here, and not once for each use."""
+        if any(each.shape[1:] != (1,) for each in values):
+            return cls(sums, values, None)
+        return cls(sums, (), tuple(_gathered(table, values) for table in sums.buckets))
+
+    def map(self, function: Callable[[Array], Array]) -> "Product":
+        """With `function` of each entry."""
+        return Product(self.sums, *jax.tree.map(function, (self.values, self.coefficients)))
+
+    def magnitudes(self) -> "Product":
+        return self.map(jnp.abs)
+
+    def times(self, x: Array) -> Array:
+        def bucket(table: AnyArray, coefficients: Array | None) -> Array:
+            chunks, length, _, size = table.shape
+            if x.ndim == 1:
+                return _gathered(table, (*self.values, x)).reshape(-1, size).sum(0)
+            if coefficients is not None:
+                table = table[:, :, -1:]
+            if chunks * length <= FEW:  # Short sums become part of the expression that uses them, which saves a pass.
+                return _bucket(table, coefficients, *map(materialised, (*self.values, x)))
+            return _stored_bucket(table, coefficients, *self.values, x)
+
+        buckets, place = self.sums
+        joined = jnp.concatenate(list(map(bucket, buckets, self.coefficients or itertools.repeat(None))))
+        return joined if place is None else take(materialised(joined), place)
+
+
+class Products(NamedTuple):
+    """With a sparse matrix and with its transpose."""
+
+    forward: Product
+    back: Product
+
+    @classmethod
+    def of(cls, plans: BothWays[Sums], values: Array) -> "Products":
+        return cls(*(Product.of(each, values) for each in plans))
+
+    def times(self, x: Array) -> Array:
+        return self.forward.times(x)
+
+    def transposed_times(self, y: Array) -> Array:
+        return self.back.times(y)
+
+    def map(self, function: Callable[[Array], Array]) -> "Products":
+        return Products(self.forward.map(function), self.back.map(function))
+
+
+def _gathered(table: AnyArray, factors: Sequence[Array]) -> Array:
+    """The products of a bucket's first factors: `(chunks, terms of a chunk, sums, *lanes)`."""
+    products = functools.reduce(jnp.multiply, (take(v, table[:, :, k].ravel()) for k, v in enumerate(factors)))
+    return products.reshape(*table[:, :, 0].shape, *products.shape[1:])
+
+
+def _bucket(table: AnyArray, coefficients: Array | None, *factors: Array) -> Array:
+    """Its sums, for a tile."""
+
     def chunk(k: int | Array) -> Array:
         index = block(jnp.asarray(table), [k], [1])[0]
-        return add(
-            functools.reduce(jnp.multiply, itertools.starmap(take, zip(factors, term, strict=True))) for term in index
-        )
+        terms = (functools.reduce(jnp.multiply, map(take, factors, term)) for term in index)
+        return add(terms if coefficients is None else map(jnp.multiply, block(coefficients, [k], [1])[0], terms))
 
-    zeros = jnp.zeros((table.shape[-1], *lanes), factors[0].dtype)
+    zeros = jnp.zeros((table.shape[-1], *factors[-1].shape[1:]), factors[-1].dtype)
     if len(table) == 1:
         return jnp.broadcast_to(chunk(0), zeros.shape) if table.size else zeros
     return loop(0, len(table), lambda k, so_far: so_far + chunk(k), zeros)
 
 
-_stored_bucket = compiled_apart(0)(_bucket)
-
-
-def _whole_bucket(table: AnyArray, *factors: Array) -> Array:
-    """For one problem, as a single reduction."""
-    gathered = (take(factor, table[:, :, k].ravel()) for k, factor in enumerate(factors))
-    return functools.reduce(jnp.multiply, gathered).reshape(-1, table.shape[-1]).sum(0)
-
-
-def evaluate(sums: Sums, *factors: Array) -> Array:
-    """The sums, for one problem or a tile. The last factor has all the lanes, and the others may have one."""
-    lanes = factors[-1].shape[1:]
-
-    def bucket(table: AnyArray) -> Array:
-        chunks, terms, _, _ = table.shape
-        if not lanes:
-            return _whole_bucket(table, *factors)
-        if chunks * terms <= FEW:  # Short sums become part of the expression that uses them, which saves a pass.
-            return _bucket(lanes, table, *map(materialised, factors))
-        return _stored_bucket(lanes, table, *factors)
-
-    joined = jnp.concatenate([bucket(table) for table in sums.buckets])
-    return joined if sums.place is None else take(materialised(joined), sums.place)
+_stored_bucket = compiled_apart()(_bucket)
