@@ -56,18 +56,19 @@ def loop(start: Any, stop: Any, body: Callable[[Any, Carry], Carry], carry: Carr
     return lax.while_loop(lambda s: lax.lt(s[0], stop), lambda s: (lax.add(s[0], one), body(*s)), (first, carry))[1]
 
 
-def seldom(condition: Array, change: Callable[[Array], Carry], carry: Carry) -> Carry:
-    """`select(condition, change(condition), carry)`, which a CPU skips unless some problem needs it.
+def seldom(condition: Array, change: Callable[..., Carry], carry: Carry, *given: Any) -> Carry:
+    """`select(condition, change(carry, *given), carry)`, which a CPU skips unless some problem needs it.
 
-    XLA moves out of that branch whatever does not depend on the argument. An accelerator would wait for the test.
+    XLA moves out of that branch whatever does not depend on its arguments. An accelerator would wait for the test.
     """
+    if on_accelerator():
+        return select(condition, change(carry, *given), carry)
 
     def changed(state: tuple[Array, Carry]) -> tuple[Array, Carry]:
         wanted, carry = state
-        return jnp.zeros_like(wanted), select(wanted, change(wanted), carry)
+        wanted, inside = lax.optimization_barrier((wanted, given))
+        return jnp.zeros_like(wanted), select(wanted, change(carry, *inside), carry)
 
-    if on_accelerator():
-        return changed((condition, carry))[1]
     return lax.while_loop(lambda state: jnp.any(state[0]), changed, (condition, carry))[1]
 
 

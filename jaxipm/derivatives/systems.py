@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxipm.backend.lanes import anywhere, largest
+from jaxipm.backend.lanes import anywhere, computed_once, largest
 from jaxipm.backend.tracing import enable_x64
 from jaxipm.linalg import least_squares
 from jaxipm.linalg.parts import Parts
@@ -25,6 +25,9 @@ from jaxipm.problem.units import units_at
 # The damping of each try, as a share of the Gram matrix's diagonal. The first stands clear of the rounding in
 # Cholesky's factor. The others take the accurate one. `tests/test_checked_derivatives.py` shows a change.
 DAMPINGS = (1e-12, 1e-16, 1e-18, 1e-20, 1e-22, 1e-24)
+# At a central point a move along a tie meets a resistance of mu, and any other move far more. Free variables are damped
+# against up to this multiple of mu, since with less they drown the stiff directions in the factor.
+FREE_STIFFNESS = 1e3
 
 
 class System(NamedTuple):
@@ -63,9 +66,10 @@ def solve(nonnegative: bool, system: System, earlier: Found | None = None) -> Fo
         _, x, smoothing, D, E, p, q = cast(system, problem.dtype)
         units = units_at(problem, x)
         resistance = smoothing + conditions.curvature(problem, units)
+        free = computed_once(jnp.where(smoothing > 0, jnp.clip(units.objective / resistance, 1, FREE_STIFFNESS), 1))
         units = units._replace(objective=jnp.where(resistance > 0, resistance, units.objective))
         share = DAMPINGS[0] if earlier is None else jnp.asarray(DAMPINGS).at[tries].get(mode="clip")
-        damped = conditions.damped(problem, Parts([D, E]), units, share, accurate=earlier is not None)
+        damped = conditions.damped(problem, Parts([D, E]), units, share, accurate=earlier is not None, free=free)
         effort = least_squares.QUICK if earlier is None else least_squares.THOROUGH
         solved = least_squares.solve(damped, Parts([p, q]), jnp.finfo(problem.precision).bits, effort=effort)
 

@@ -18,7 +18,7 @@ from jaxipm.linalg.constants import accurate_boost, diagonal_boost, huge
 from jaxipm.linalg.inverse import cholesky, gram, inverse_factor
 from jaxipm.linalg.orthogonal import orthonormalise
 from jaxipm.linalg.products import contract, dot
-from jaxipm.linalg.system import NewtonSolve, Pair, Sides
+from jaxipm.linalg.system import NewtonSolve, Pair, Sides, is_known_zero
 
 Solve: TypeAlias = Callable[[Array], Array]
 
@@ -30,10 +30,6 @@ LEAST_SHARED, MOST_PAIRS = 300, 1 << 23
 def factor_by_rows(m_ub: int, m_eq: int, n: int) -> bool:
     """Factor the smaller Gram matrix, with a preference for rows where the columns' would need regularised rows."""
     return m_ub + m_eq <= (2 * n if m_eq else n)
-
-
-def _is_known_zero(v: Array | np.ndarray) -> bool:
-    return isinstance(v, np.ndarray) and not v.any()
 
 
 class _Dense(abc.ABC):
@@ -69,12 +65,12 @@ class _Dense(abc.ABC):
 
         def by_rows(p: Array, q: Array) -> Pair:
             alone = computed_once(inverse * p)
-            dy = solve_gram(q if _is_known_zero(p) else q - self.times(alone))
+            dy = solve_gram(q if is_known_zero(p) else q - self.times(alone))
             return alone + inverse * self.transposed_times(dy), dy
 
         def by_columns(p: Array, q: Array) -> Pair:
             alone = computed_once(inverse * q)
-            dx = solve_gram(p if _is_known_zero(q) else p + self.transposed_times(alone))
+            dx = solve_gram(p if is_known_zero(q) else p + self.transposed_times(alone))
             return dx, alone - inverse * self.times(dx)
 
         return by_rows if self.by_rows else by_columns

@@ -11,6 +11,7 @@ its diagonal. With one, it is the columns that are factored.
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeAlias
 
+import numpy as np
 from jax import Array
 
 Pair: TypeAlias = tuple[Array, Array]
@@ -71,6 +72,11 @@ class Matrix(Products, Protocol):
 
     def is_definite(self, D: Array) -> Array:
         """Whether D + C is positive definite. There must be a C."""
+
+
+def is_known_zero(v: Array | np.ndarray) -> bool:
+    """Whether a right-hand side is NumPy's zeros, for which a solve may skip a product."""
+    return isinstance(v, np.ndarray) and not v.any()
 
 
 def stiffness(K: Matrix, D: Array, dx: Array) -> Array:

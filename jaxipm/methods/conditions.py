@@ -86,13 +86,14 @@ def curvature(p: Problem, units: Units) -> Array:
     return p.full(0) if p.P is None else total(p.P.diagonal * units.column**2) / p.n
 
 
-def _damping(p: Problem, diagonals: Parts, units: Units, share: Array | float) -> Parts:
+def _damping(p: Problem, diagonals: Parts, units: Units, share: Array | float, free: Array | float = 1.0) -> Parts:
     """What to add to the diagonals, so that no pivot is below this share of its entry in the Gram matrix.
 
-    `units.objective` is the size of the terms that resist a move. A column without any gets the share's root of it.
+    `units.objective` is the size of the terms that resist a move. A column with less is raised to the share's root of it,
+    and one without any to `free` times that.
     """
     D, _ = diagonals
-    floor = units.objective / units.column**2
+    floor = units.objective * jnp.where(D > 0, 1, free) / units.column**2
     if p.P is not None:
         floor = jnp.where(p.P.diagonal > 0, p.P.diagonal, floor)
     sure = D if p.K.coupling is not None else p.curved(D)  # Unlike a diagonal, a whole P may be singular.
@@ -101,13 +102,15 @@ def _damping(p: Problem, diagonals: Parts, units: Units, share: Array | float) -
     return Parts([columns, share * jnp.where(gram > 0, gram, units.row**2 / units.objective)])
 
 
-def damped(p: Problem, diagonals: Parts, units: Units, share: Array | float, accurate: bool = False) -> Damped:
+def damped(
+    p: Problem, diagonals: Parts, units: Units, share: Array | float, accurate: bool = False, free: Array | float = 1.0
+) -> Damped:
     """The system with these diagonals and the problem's P, ready for `linalg.least_squares`."""
     D, E = diagonals
     # A row whose variables are all pinned has no terms, and is taken out unless it has a diagonal of its own.
     terms = p.K.magnitudes().times(jnp.where(jnp.isfinite(D), units.column, 0))
     whole = Parts([p.curved(D), jnp.where(terms + E > 0, E, jnp.inf)])
-    damping, root = _damping(p, diagonals, units, share), computed_once(jnp.sqrt(units.objective))
+    damping, root = _damping(p, diagonals, units, share, free), computed_once(jnp.sqrt(units.objective))
     scaled_units = Parts([units.column / root, root / jnp.where(terms > 0, terms, units.row)])
     D, E = whole + damping
     return Damped(p.K, whole, damping, scaled_units, p.K.factor(D, E, accurate))

@@ -14,7 +14,7 @@ from jaxipm.linalg.constants import huge
 from jaxipm.linalg.sparse import rounds, tiles
 from jaxipm.linalg.sparse.analysis import Analysis
 from jaxipm.linalg.sparse.sums import Product, Products
-from jaxipm.linalg.system import Factor, NewtonSolve, Pair, Sides
+from jaxipm.linalg.system import Factor, NewtonSolve, Pair, Sides, is_known_zero
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,8 +62,10 @@ class SparseMatrix:
 
         def solve(f: Array, g: Array) -> Pair:
             right = take(f if a.is_leaf.all() else materialised(jnp.concatenate([f, g])), a.pivots)
-            alone = materialised(weight * g)
-            right += self.leaves.times(alone)
+            alone: Array | float = 0.0
+            if not is_known_zero(g):
+                alone = materialised(weight * g)
+                right += self.leaves.times(alone)
             found = factor.solve(right)
             on_leaves = weight * self.leaves.transposed_times(found) - alone
             return take(found, a.turn[: a.far_size]), self._on_leaves(on_leaves, take(found, a.turn[a.far_size :]))

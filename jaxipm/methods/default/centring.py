@@ -3,19 +3,25 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm.backend.lanes import computed_once, largest
+from jaxipm.backend.lanes import computed_once, largest, seldom
 from jaxipm.linalg.constants import epsilon
+from jaxipm.linalg.parts import Parts
 from jaxipm.methods.base import Task
 from jaxipm.methods.default import forcing, lean
-from jaxipm.methods.default.direction import Forced, Iterate, Newton
+from jaxipm.methods.default.correctors import Trial
+from jaxipm.methods.default.direction import Forced, Iterate
+from jaxipm.methods.default.forcing import Suspects
 from jaxipm.methods.default.lean import Leftover, State, Verdict
 from jaxipm.methods.progress import is_central
 from jaxipm.methods.system import Shifts
+from jaxipm.problem.status import RUNNING
 
 # A large mu can put the centre far out. Once any variable is beyond this many units, the free ones' shifts fade.
 FAR = 1e3
 # After more stalls than this, a residual that is still large means that the problem is infeasible, or too hard.
 MOST_STALLS = 5
+# Until mu is within this factor of the smoothing it falls with the residuals, and no multiplier runs away.
+LEVEL = 10.0
 
 
 class Run(lean.Run):
@@ -26,7 +32,8 @@ class Run(lean.Run):
         self.smoothing, self.seeks_centre = smoothing, smoothing > 0
 
     def _first_state(self) -> State:
-        return super()._first_state()._replace(watch=forcing.Watch.initial(self.p))
+        state, watch = super()._first_state(), forcing.Watch.initial(self.p)
+        return state._replace(watch=watch, forced=Forced(watch.suspects.where, state.at.z.map(jnp.zeros_like)))
 
     def _shifts_for(self, state: State, weight: Array, give: Array) -> Shifts:
         """At a central point the inequalities' own weights do not vanish, so the shifts follow mu.
@@ -40,30 +47,44 @@ class Run(lean.Run):
         far = computed_once(jnp.maximum(largest(abs(state.at.x - p.origin) / units.column) / FAR, 1))
         return shifts._replace(columns=shifts.columns / far**2)
 
-    def _forced(self, state: State) -> Forced:
-        assert state.watch is not None
-        return Forced(state.watch.forced(self.seeks_centre), self.smoothing)
+    def _step(self, state: State) -> State:
+        at, watch = state.at, state.watch
+        assert watch is not None
+
+        def hold(last: tuple[Parts, Forced | None], x: Array, z: Parts) -> tuple[Parts, Forced | None]:
+            return forcing.held(self.p, Iterate(x, at.y, last[0], z), watch.suspects.where, self.smoothing)
+
+        s, forced = seldom(watch.holds & (state.status == RUNNING), hold, (at.s, state.forced), at.x, at.z)
+        return super()._step(state._replace(at=at._replace(s=s), forced=forced))
 
     def _examined(
-        self, state: State, newton: Newton, d: Iterate, is_due: Array | bool = False
+        self, state: State, shifts: Shifts, trial: Trial, is_due: Array | bool = False
     ) -> tuple[State, Verdict]:
-        assert state.watch is not None
+        p, last = self.p, state.watch
+        assert last is not None
         is_due |= self.seeks_centre & (state.infeasibility <= jnp.maximum(forcing.THIN, self.tol))
-        examined, verdict = super()._examined(state, newton, d, is_due)
+        examined, verdict = super()._examined(state, shifts, trial, is_due)
         unsolved = self._unsolved(verdict.leftover)
-        watch = state.watch.after(newton, d, state.step, unsolved)
+        watch = last.after(state.step, unsolved)
+        has_levelled = self.seeks_centre & (state.mu <= LEVEL * self.smoothing) & (state.status == RUNNING)
 
-        at, held_back = state.at, self._held_back(newton.shifts, d)
-        is_there = is_central(self.p, at.x, at.s, at.z, self.smoothing, self.tol, held_back, state.watch.stalls > 0)
+        def suspected(suspects: Suspects, at: Iterate, left: Array, trial: Trial) -> Suspects:
+            return suspects.after(p, at, left, trial)
+
+        def is_there(_: Array, at: Iterate, d: Iterate) -> Array:
+            held_back = self._held_back(shifts, d)
+            return is_central(p, at.x, at.s, at.z, self.smoothing, self.tol, held_back, last.stalls > 0)
+
+        is_watched = has_levelled & (unsolved > 1) & ~watch.holds
+        suspects = seldom(is_watched, suspected, last.suspects, state.at, state.balance.left, trial)
         # Without an interior the steps are not full, and residuals take more of them.
-        is_there &= (unsolved <= 1) | (state.step == 1)
+        may_be_there = has_levelled & ((unsolved <= 1) | (state.step == 1))
+        has_arrived = seldom(may_be_there, is_there, ~self.seeks_centre & verdict.has_arrived, state.at, trial.d)
         is_stuck = (watch.stalls > MOST_STALLS) & (unsolved * self.tol > forcing.THIN)
-        verdict = verdict._replace(
-            has_arrived=jnp.where(self.seeks_centre, is_there, verdict.has_arrived),
-            is_hopeless=verdict.is_hopeless | is_stuck,
-        )
+        verdict = verdict._replace(has_arrived=has_arrived, is_hopeless=verdict.is_hopeless | is_stuck)
         # Here a residual that stays means a forced slack, and improved solves would hide that from the watch.
-        return examined._replace(watch=watch, is_inaccurate=examined.is_inaccurate & ~self.seeks_centre), verdict
+        is_inaccurate = examined.is_inaccurate & ~self.seeks_centre
+        return examined._replace(watch=watch._replace(suspects=suspects), is_inaccurate=is_inaccurate), verdict
 
     def _unsolved(self, leftover: Leftover) -> Array:
         """The residual that shows whether the factor can follow. The other is only the rounding of large terms."""

@@ -107,8 +107,9 @@ def step(task: Task, newton: Newton, mu: Array, lowest: Array, improved: Array |
         reach = 1 - jnp.clip(rule.keep * short, keep_least, rule.keep)
         return Trial(d, Lengths(*(computed_once(reach / jnp.maximum(block, reach)) for block in blocks)))
 
-    def correct_again(_: int | Array, last: Trial) -> Trial:
+    def correct_again(k: int | Array, last: Trial) -> Trial:
         trial = corrected(last)
-        return select(sum(trial.step) >= LEAST_SHARE * sum(last.step), trial, last)
+        return select((k == 1) | (sum(trial.step) >= LEAST_SHARE * sum(last.step)), trial, last)
 
-    return loop(2, rule.solves, correct_again, corrected(Trial(d, predicted))), predicted
+    first = Trial(d, predicted)
+    return corrected(first) if rule.solves == 2 else loop(1, rule.solves, correct_again, first), predicted

@@ -52,10 +52,10 @@ def balance(p: Problem, at: Iterate) -> Balance:
 
 
 class Forced(NamedTuple):
-    """Inequalities that are treated as equalities. Their s is only a weight, and keeps its product with z at mu."""
+    """Inequalities that are treated as equalities. Their s is only a weight, which a step leaves as it is."""
 
     where: Parts
-    mu: Array
+    gain: Parts
 
 
 class Newton:
@@ -75,9 +75,8 @@ class Newton:
         row_slack, _, _ = p.spread(at.s)
         row_gain: Array | float = 0.0
         if gain is not None:
-            if forced is not None:  # No barrier, and for a bound, the true slack in place of s.
-                surplus = at.s - p.parts(row_slack, at.x - p.lb, p.ub - at.x)
-                gain = forced.where.map(jnp.where, at.z * self.per_s * surplus, gain)
+            if forced is not None:
+                gain = forced.where.map(jnp.where, forced.gain, gain)
             row_gain, lower, upper = p.spread(gain)
             row_gain = p.join(row_gain, jnp.zeros_like(at.y))
             columns, rows = columns + lower - upper, rows - self.E * row_gain
@@ -90,5 +89,5 @@ class Newton:
         if gain is not None:
             dz = (gain + dz).map(computed_once)
         if forced is not None:
-            ds = forced.where.map(jnp.where, -(at.s * (at.z + dz) - forced.mu) / at.z, ds)
+            ds = forced.where.map(jnp.where, 0, ds)
         return Iterate(dx, dy[p.m_ub :], ds, dz)

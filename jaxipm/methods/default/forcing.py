@@ -17,9 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxipm.backend.lanes import computed_once, largest, select, total
+from jaxipm.backend.lanes import computed_once, largest, total
 from jaxipm.linalg.parts import Parts
-from jaxipm.methods.default.direction import Iterate, Newton
+from jaxipm.methods.default.correctors import Trial
+from jaxipm.methods.default.direction import Forced, Iterate
 from jaxipm.problem.form import Problem
 
 # A slack may be forced if a full step would raise its multiplier by this share, and it is below the second share of the
@@ -31,45 +32,48 @@ GROWTH = 10.0
 OWED = 0.8
 
 
-class Watch(NamedTuple):
+class Suspects(NamedTuple):
+    """The slacks that may be forced."""
+
+    where: Parts
     growth: Parts  # Of each multiplier since its last pause.
-    suspects: Parts  # At the last step before they were held.
+    are_owed: Array  # Whether there are any, and the rows' residuals account for their products.
+
+    def after(self, p: Problem, at: Iterate, left: Array, trial: Trial) -> "Suspects":
+        """At the point that a step has reached, where the rows have this much `left`."""
+        old_z = at.z - trial.d.z * trial.step.dual
+        is_growing = trial.d.z.map(jnp.greater, GROWING * old_z)
+        growth = is_growing.map(jnp.where, self.growth * at.z / old_z, 1)
+        thin, ones = computed_once(THIN * largest(abs(at.x - p.origin))), jnp.ones_like(at.x)
+        where = at.s.map(jnp.less, p.parts(p.row_norms, ones, ones) * thin).map(jnp.logical_and, is_growing)
+        where = where.map(jnp.logical_and, p.on_parts).map(computed_once)
+        has_run_away = where.map(jnp.where, growth, 0).largest() > GROWTH
+
+        slack, _, _ = p.spread(at.s)
+        owed = total(at.point(p).y * (left - p.join(slack, jnp.zeros_like(at.y))))
+        return Suspects(where, growth, has_run_away & (owed >= OWED * where.map(jnp.where, at.s * at.z, 0).total()))
+
+
+class Watch(NamedTuple):
+    suspects: Suspects  # At the last step before they were held.
     residual: Array  # As a multiple of what `tol` allows. It is infinite until the steps have brought x near its end.
     stalls: Array
     holds: Array
 
     @classmethod
     def initial(cls, p: Problem) -> "Watch":
-        growth, nobody = p.on_parts.map(lambda on: jnp.ones(on.shape, p.dtype)), p.on_parts.map(jnp.zeros_like)
-        return cls(growth, nobody, p.full(jnp.inf), jnp.zeros(p.lanes, np.int32), jnp.zeros(p.lanes, bool))
+        nobody, no = p.on_parts.map(jnp.zeros_like), jnp.zeros(p.lanes, bool)
+        suspects = Suspects(nobody, nobody.map(lambda each: jnp.ones(each.shape, p.dtype)), are_owed=no)
+        return cls(suspects, residual=p.full(jnp.inf), stalls=jnp.zeros(p.lanes, np.int32), holds=no)
 
-    def after(self, newton: Newton, d: Iterate, length: Array, residual: Array) -> "Watch":
-        """After a step along d. It stalls if it removes less than half of the residual that it should."""
-        p, at = newton.p, newton.at
+    def after(self, length: Array, residual: Array) -> "Watch":
+        """After a step of this length. It stalls if it removes less than half of the residual that it should."""
         stalls = residual > jnp.maximum((1 - length / 2) * self.residual, 1)
-        holds = self.holds | (stalls & _are_owed(newton, self.suspects))
-        thin, ones = computed_once(THIN * largest(abs(at.x - p.origin))), jnp.ones_like(at.x)
-
-        def grown(growth: Array, z: Array, dz: Array) -> Array:
-            return jnp.where(dz > GROWING * z, growth * (1 + length * dz / z), 1)
-
-        def is_suspect(s: Array, z: Array, dz: Array, norm: Array) -> Array:
-            return (dz > GROWING * z) & (s < thin * norm)
-
-        suspects = at.s.map(is_suspect, at.z, d.z, p.parts(p.row_norms, ones, ones)).map(jnp.logical_and, p.on_parts)
-        growth = self.growth.map(grown, at.z, d.z)
-        has_run_away = computed_once(suspects.map(jnp.where, growth, 0).largest() > GROWTH)
-        suspects = suspects.map(jnp.logical_and, has_run_away)
-        return Watch(growth, select(holds, self.suspects, suspects), residual, self.stalls + stalls, holds)
-
-    def forced(self, seeks_centre: Array) -> Parts:
-        return self.suspects.map(jnp.logical_and, computed_once(self.holds & seeks_centre))
+        return Watch(self.suspects, residual, self.stalls + stalls, self.holds | (stalls & self.suspects.are_owed))
 
 
-def _are_owed(newton: Newton, suspects: Parts) -> Array:
-    """Whether there are suspects, and the rows' residuals account for their products."""
-    p, at = newton.p, newton.at
-    slack, _, _ = p.spread(at.s)
-    owed = total(at.point(p).y * (newton.balance.left - p.join(slack, jnp.zeros_like(at.y))))
-    products = suspects.map(jnp.where, at.s * at.z, 0).total()
-    return (products > 0) & (owed >= OWED * products)
+def held(p: Problem, at: Iterate, where: Parts, mu: Array) -> tuple[Parts, Forced]:
+    """The slacks, with weights for these that make their products mu, and the gain that aims their true slacks at 0."""
+    s = where.map(jnp.where, at.z.map(jnp.reciprocal) * mu, at.s)
+    row_slack, _, _ = p.spread(s)
+    return s, Forced(where, at.z * (s - p.parts(row_slack, at.x - p.lb, p.ub - at.x)) / s)

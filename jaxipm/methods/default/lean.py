@@ -65,7 +65,8 @@ class State(NamedTuple):
     late: Array  # The steps that have ended with the infeasibility and the gap small enough.
     step: Array
     status: Array
-    watch: Watch | None = None  # For `centring`.
+    watch: Watch | None = None  # These two are for `centring`.
+    forced: Forced | None = None
 
 
 class Leftover(NamedTuple):
@@ -104,7 +105,8 @@ class Run:
 
     def hooks(self) -> Hooks:
         """For the driver."""
-        return Hooks(self._first_state(), self._step, self._record, self._finish, passing=("at", "balance"))
+        passing = "at", "balance", "watch", "forced"
+        return Hooks(self._first_state(), self._step, self._record, self._finish, passing)
 
     def _first_state(self) -> State:
         p, at, start = self.p, starts.cold(self.task, self.units), verify.code(COLD, self.p)
@@ -128,10 +130,10 @@ class Run:
 
     def _step(self, state: State) -> State:
         p = self.p
-        newton = Newton(p, state.at, state.balance, self._shifts(state), self._forced(state))
+        newton = Newton(p, state.at, state.balance, self._shifts(state), state.forced)
         lowest = DEEPEST * verify.gap_allowed(p, p.full(0), self.gap_tol) / self.count
         trial, predicted = correctors.step(self.task, newton, state.mu, lowest, self._improves(state))
-        new, verdict = self._examined(self._moved(state, trial, predicted), newton, trial.d)
+        new, verdict = self._examined(self._moved(state, trial, predicted), newton.shifts, trial)
 
         late = jnp.where(verdict.has_arrived & (new.infeasibility <= self.tol), state.late + 1, state.late)
         stops = (late > jnp.where(verdict.is_clean, 0, LATE_STEPS)) | verdict.is_hopeless
@@ -142,18 +144,19 @@ class Run:
         return history_row(self.p, at.x, at.y, at.s.joined(), at.z.joined(), state.step)
 
     def _finish(self, state: State) -> verify.Answer:
-        p, forced, smoothing = self.p, self._forced(state), self.task.smoothing
+        p, forced, smoothing = self.p, state.forced, self.task.smoothing
         answer = verify.assess(p, state.at.point(p), self.tol, smoothing, forced=forced and forced.where)
         if p.precision != jnp.float32 and smoothing is None:
             hides_gap = verify.hides_gap(p, answer.point, self.tol)
             answer = answer._replace(status=jnp.where(hides_gap, RUNNING, answer.status))
 
-        def disproved(wanted: Array) -> tuple[Point, Array]:
-            conflict = certificates.farkas(p, jnp.where(wanted, answer.point.y, 0), self.tol)
+        def disproved(found: tuple[Point, Array]) -> tuple[Point, Array]:
+            point, status = found
+            conflict = certificates.farkas(p, point.y, self.tol)
             # The message quotes the size of a slight conflict, which the careful stage measures.
             is_proved = conflict.proved & (conflict.tol > SLIGHT[p.precision])
-            found = certificates.proved_infeasible(answer, is_proved, conflict.proof)
-            return found.point, found.status
+            proof = conflict.proof._replace(x=point.x), jnp.full_like(status, Status.INFEASIBLE.value)
+            return select(is_proved, proof, found)
 
         point, status = seldom(~answer.is_feasible, disproved, (answer.point, answer.status))
         return answer._replace(point=point, status=status)
@@ -179,9 +182,6 @@ class Run:
             give += jnp.where(p.is_equality, weight * (units.row / units.objective) ** 2, 0)
         return Shifts(weight * self.free, give)
 
-    def _forced(self, state: State) -> Forced | None:
-        return None
-
     def _moved(self, state: State, trial: Trial, predicted: Lengths) -> State:
         """After the step, or at a new start. A problem that has stopped stays where it is."""
         length = jnp.minimum(*trial.step)
@@ -189,11 +189,11 @@ class Run:
         is_too_small = (state.start == COLD) & (state.infeasibility > 1 - JAMMED) & (jnp.minimum(*predicted) < JAMMED)
         restarts = moves & (is_too_small | ((state.start == WARM) & (length < STALLED)))
 
-        def afresh(wanted: Array) -> Iterate:
-            sizes = (computed_once(jnp.where(wanted & (state.start == COLD), 1 / each, 1)) for each in predicted)
+        def afresh(_: Iterate, lengths: Lengths) -> Iterate:
+            sizes = (computed_once(jnp.where(state.start == COLD, 1 / each, 1)) for each in lengths)
             return starts.cold(self.task, self.units, *sizes)
 
-        at = seldom(restarts, afresh, select(moves, state.at.along(trial.d, *trial.step), state.at))
+        at = seldom(restarts, afresh, select(moves, state.at.along(trial.d, *trial.step), state.at), predicted)
         mu = (at.s * at.z).total() / self.count
         return state._replace(
             at=at,
@@ -207,15 +207,15 @@ class Run:
         )
 
     def _examined(
-        self, state: State, newton: Newton, d: Iterate, is_due: Array | bool = False
+        self, state: State, shifts: Shifts, trial: Trial, is_due: Array | bool = False
     ) -> tuple[State, Verdict]:
-        """After a step along d. The residuals are looked at near the end, and where that `is_due`."""
+        """After a step. The residuals are looked at near the end, and where that `is_due`."""
         p, gap = self.p, self.count * state.mu
         # Half of the gap that `tol` allows is for the products, and half for the residuals.
         half_gap = verify.gap_allowed(p, self._objective_size(state.at.x), self.gap_tol) / 2
         is_near = (state.infeasibility <= self.tol) & (gap <= self.near_gap * half_gap)
         looks, unknown = (is_near | is_due) & (state.status == RUNNING), Leftover(*[p.full(jnp.inf)] * 3)
-        leftover = seldom(looks, lambda wanted: self._leftover(state, newton.forced, wanted), unknown)
+        leftover = seldom(looks, self._leftover, unknown, state.at, state.balance, state.forced)
         is_clean = (jnp.maximum(leftover.rows, leftover.columns) <= 1) & (leftover.in_gap <= half_gap)
         is_hopeless = ~(state.step >= 1 / HOPELESS) | (state.mu > HOPELESS * state.least_mu)
         state = state._replace(is_inaccurate=state.is_inaccurate | (is_near & ~is_clean))
@@ -229,11 +229,11 @@ class Run:
         least_share = jnp.maximum(DEEPEST, epsilon(self.p.precision) / (DEEPEST * self.gap_tol))  # Clear of rounding.
         return jnp.clip(abs(objective + self.task.offset), least_share * abs(objective), abs(objective))
 
-    def _leftover(self, state: State, forced: Forced | None, wanted: Array) -> Leftover:
-        p, at, point = self.p, state.at, state.at.point(self.p)
+    def _leftover(self, _: Leftover, at: Iterate, balance: Balance, forced: Forced | None) -> Leftover:
+        p, point = self.p, at.point(self.p)
         slack, _, _ = p.spread(at.s if forced is None else forced.where.map(jnp.where, 0, at.s))
-        rows = jnp.where(wanted, state.balance.left, 0) - p.join(slack, jnp.zeros_like(at.y))
-        columns = jnp.where(wanted, state.balance.unpaid, 0) + point.lower + point.upper
+        rows = balance.left - p.join(slack, jnp.zeros_like(at.y))
+        columns = balance.unpaid + point.lower + point.upper
         residuals = Parts([jnp.where(p.row_on, rows, 0), jnp.where(p.fixed, 0, columns)])
         in_gap = (residuals * Parts([point.y, at.x])).map(total)
         rows, columns = (abs(residuals) / Parts(self.sure_to_pass)).map(largest)
