@@ -3,6 +3,7 @@
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -54,6 +55,7 @@ def active_set(kind: Kind, data: Data, point: Point, is_wanted: Array) -> Face:
     return over_batch(plan, lax.stop_gradient(_Solution(data, point, is_wanted)), kind.axes).face
 
 
+@partial(jax.jit, static_argnums=0)  # JAX asks for it twice, for the system and for its transpose.
 def solve(kind: Kind, system: System) -> tuple[Array, Array]:
     """Solve each problem's linearised conditions. The few that fail their check are tried again in more digits."""
 
