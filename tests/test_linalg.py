@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from jaxipm.backend import lanes
+from jaxipm.backend.partition import in_kernels
 from jaxipm.linalg import least_squares, newton
 from jaxipm.linalg.matrix import matrix
 from jaxipm.linalg.parts import Parts
@@ -72,3 +73,10 @@ def test_dependent_rows_are_found(layout, m, n):
     inverse = np.linalg.pinv(B.transpose(2, 0, 1), 1e-10)
     np.testing.assert_allclose(x, np.einsum("lji,il->jl", inverse, q), atol=1e-10)
     np.testing.assert_allclose(y, np.einsum("lji,jl->il", inverse, p), atol=1e-10)
+
+
+def test_a_long_sum_of_one_lane_stays_in_its_kernel():
+    """From a few thousand entries, XLA would hand a plain reduction to a library."""
+    v = np.random.default_rng(0).normal(size=(5000, 1))
+    total, largest = jax.jit(in_kernels(lambda v: (lanes.total(v), lanes.largest(v))))(v)
+    np.testing.assert_allclose([total[0], largest[0]], [v.sum(), v.max()], rtol=1e-12)

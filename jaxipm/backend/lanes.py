@@ -131,7 +131,6 @@ def _fold(combine: Callable[[Array, Array], Array], v: Array) -> Array:
     if v.shape[1] > 1:
         return _fold_tile(combine, v)
     parts, left = _parts(v, -(-len(v) // LONGEST_REDUCTION) if len(v) <= FEW * LONGEST_REDUCTION else 1)
-    # The reducer's select keeps XLA from recognising the reduction and handing it to a library.
     result = lax.reduce(functools.reduce(combine, parts), np.zeros((), v.dtype), _REDUCERS[combine], [0])
     return functools.reduce(combine, left, result)
 
@@ -146,9 +145,10 @@ def _parts(v: Array, count: int) -> tuple[list[Array], list[Array]]:
     return parts, list(terms(v[count * step :], 0))
 
 
+# XLA hands a reduction that it recognises to a library, which no kernel may call. Only LLVM sees through these.
 _REDUCERS: dict[Any, Any] = {
-    combine: functools.partial(lambda combine, a, b: lax.select(lax.eq(b, b), combine(a, b), b), combine)
-    for combine in (lax.add, lax.max)
+    lax.add: lambda a, b: lax.sub(a, lax.neg(b)),
+    lax.max: lambda a, b: lax.neg(lax.min(lax.neg(a), lax.neg(b))),
 }
 
 
