@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxipm.backend.lanes import add, loop, repeated, select, total
+from jaxipm.backend.lanes import add, loop, total
 from jaxipm.linalg.system import Matrix, NewtonSolve, Pair, stiffness
 
 # A longer step than this follows the rounding in a dependent row, which no step can remove.
@@ -35,8 +35,8 @@ def refined(solve: NewtonSolve, K: Matrix, D: Array, E: Array, steps: int) -> Ne
     return refined_solve
 
 
-def conjugate(solve: NewtonSolve, K: Matrix, D: Array, E: Array, wanted: Array | bool = True) -> NewtonSolve:
-    """Improves `solve` by one step of conjugate gradients, where that is `wanted`.
+def conjugate(solve: NewtonSolve, K: Matrix, D: Array, E: Array) -> NewtonSolve:
+    """Improves `solve` by one step of conjugate gradients.
 
     Where rounding has spoiled a direction of the factor, refinement barely moves, and this finds the step's length.
     If both sides are inexact the system is not definite, but the same step serves while the factor is nearly right.
@@ -50,7 +50,8 @@ def conjugate(solve: NewtonSolve, K: Matrix, D: Array, E: Array, wanted: Array |
         """The product in which the system is symmetric."""
         return add(total(r * at[side]) if side == ROWS else -total(r * at[side]) for side, r in rights.items())
 
-    def improved(p: Array, q: Array, found: Pair) -> Pair:
+    def improved(p: Array, q: Array) -> Pair:
+        found = solve(p, q)
         residuals = {side: jnp.where(inexact[side], (p, q)[side] - v, 0) for side, v in image(found).items()}
         # Zeros that are known while tracing are NumPy's, for which a solve may skip a product.
         rights: dict[int, Any] = {side: np.zeros(v.shape, v.dtype) for side, v in enumerate((p, q))} | residuals
@@ -58,12 +59,7 @@ def conjugate(solve: NewtonSolve, K: Matrix, D: Array, E: Array, wanted: Array |
         length = inner(residuals, correction) / inner(image(correction), correction)
         return _along(found, jnp.where((length > 0) & (length <= LONGEST_STEP), length, 0), correction)
 
-    def improved_solve(p: Array, q: Array) -> Pair:
-        if isinstance(wanted, bool):
-            return improved(p, q, solve(p, q)) if wanted else solve(p, q)
-        return repeated(lambda found: select(wanted, improved(p, q, found), found), solve(p, q), lambda _: wanted, 1)
-
-    return improved_solve
+    return improved
 
 
 def _along(start: Pair, length: Array | float, direction: Pair) -> Pair:

@@ -30,6 +30,12 @@ class Run(lean.Run):
     def __init__(self, task: Task, smoothing: Array) -> None:
         super().__init__(task)
         self.smoothing, self.seeks_centre = smoothing, smoothing > 0
+        p = self.p
+        is_held = p.lower_on | p.upper_on
+        if p.P is not None and p.P.coupling is None:
+            is_held |= p.P.diagonal > 0
+        # At a central point such variables have weights of their own, and a shift would only hold them back.
+        self.stiffness = jnp.where(self.seeks_centre & is_held & ~p.fixed, 0, self.stiffness)
 
     def _first_state(self) -> State:
         state, watch = super()._first_state(), forcing.Watch.initial(self.p)
@@ -82,9 +88,9 @@ class Run(lean.Run):
         has_arrived = seldom(may_be_there, is_there, ~self.seeks_centre & verdict.has_arrived, state.at, trial.d)
         is_stuck = (watch.stalls > MOST_STALLS) & (unsolved * self.tol > forcing.THIN)
         verdict = verdict._replace(has_arrived=has_arrived, is_hopeless=verdict.is_hopeless | is_stuck)
-        # Here a residual that stays means a forced slack, and improved solves would hide that from the watch.
-        is_inaccurate = examined.is_inaccurate & ~self.seeks_centre
-        return examined._replace(watch=watch._replace(suspects=suspects), is_inaccurate=is_inaccurate), verdict
+        # Here a residual that stays means a forced slack, and other shifts would hide that from the watch.
+        tilt = jnp.where(self.seeks_centre, 1, examined.tilt)
+        return examined._replace(watch=watch._replace(suspects=suspects), tilt=tilt), verdict
 
     def _unsolved(self, leftover: Leftover) -> Array:
         """The residual that shows whether the factor can follow. The other is only the rounding of large terms."""

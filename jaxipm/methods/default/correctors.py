@@ -71,7 +71,7 @@ def _blocks(p: Problem, primal: Array, dual: Array) -> Lengths:
     return Lengths(primal, dual) if p.P is None else Lengths(*[jnp.maximum(primal, dual)] * 2)
 
 
-def step(task: Task, newton: Newton, mu: Array, lowest: Array, improved: Array | bool) -> tuple[Trial, Lengths]:
+def step(task: Task, newton: Newton, mu: Array, lowest: Array) -> tuple[Trial, Lengths]:
     """The step from an iterate whose mean product is mu, and the predictor's lengths. No aim is below `lowest`."""
     p, at, per_s, smoothing, rule = task.problem, newton.at, newton.per_s, task.smoothing, _rule_for(task)
     keep_least: Array | float = KEEP_LEAST[jnp.finfo(p.dtype).bits]
@@ -100,7 +100,7 @@ def step(task: Task, newton: Newton, mu: Array, lowest: Array, improved: Array |
             # A product far below the smoothing would get an aim below zero, and jam the step.
             second_order = second_order.map(jnp.minimum, (at.s * at.z + smoothing) * 0.5)
         gain = per_s * (second_order * computed_once(-alpha) + target)
-        d = newton.direction(gain, improved)
+        d = newton.direction(gain, improved=p.dtype == jnp.float32)
 
         blocks = blocks_of(d)
         short = 1 - 1 / jnp.maximum(jnp.maximum(*blocks), 1)

@@ -62,15 +62,15 @@ class Newton:
     """The system at an iterate, factored."""
 
     def __init__(self, p: Problem, at: Iterate, balance: Balance, shifts: Shifts, forced: Forced | None) -> None:
-        self.p, self.at, self.balance, self.shifts, self.forced = p, at, balance, shifts, forced
+        self.p, self.at, self.balance, self.forced = p, at, balance, forced
         self.per_s = p.on_parts.map(jnp.where, at.s.map(jnp.reciprocal), 0).map(computed_once)
         _, lower, upper = p.spread(at.z * self.per_s)
         self.E = p.join(jnp.minimum(p.spread(at.s / at.z)[0], huge(p.dtype)), jnp.zeros_like(at.y))
         self.diagonals = p.curved(lower + upper + shifts.columns), self.E + shifts.rows
         self._solve = p.K.factor(*self.diagonals)
 
-    def direction(self, gain: Parts | None, improved: Array | bool = False) -> Iterate:
-        """With None, the gain is zero. The solve can be `improved`, for every problem or for those in a mask."""
+    def direction(self, gain: Parts | None, improved: bool = False) -> Iterate:
+        """With None, the gain is zero. An `improved` solve takes a step of conjugate gradients too."""
         p, at, forced, (rows, columns) = self.p, self.at, self.forced, self.balance
         row_slack, _, _ = p.spread(at.s)
         row_gain: Array | float = 0.0
@@ -80,7 +80,7 @@ class Newton:
             row_gain, lower, upper = p.spread(gain)
             row_gain = p.join(row_gain, jnp.zeros_like(at.y))
             columns, rows = columns + lower - upper, rows - self.E * row_gain
-        solve = newton.conjugate(self._solve, p.K, *self.diagonals, improved)
+        solve = newton.conjugate(self._solve, p.K, *self.diagonals) if improved else self._solve
         dx, dy = map(computed_once, solve(columns, rows))
 
         row_change = jnp.where(p.row_on, (row_gain + dy) * self.E, 1)[: p.m_ub] - row_slack

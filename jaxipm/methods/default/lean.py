@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm.backend.lanes import add, anywhere, computed_once, largest, seldom, select, total
+from jaxipm.backend.lanes import add, computed_once, largest, seldom, select, total
 from jaxipm.linalg.constants import epsilon
 from jaxipm.linalg.parts import Parts
 from jaxipm.methods.base import History, Hooks, Task
@@ -30,13 +30,15 @@ from jaxipm.problem.units import positive, rough_units
 
 # Easy problems take under 20 steps, and most of Netlib's under this many.
 MAX_ITER = 40
-# The loop goes on for at most this many steps, if rounding has left a residual that the steps should have removed.
-LATE_STEPS = 2
-# With free variables in a factor of the rows, it is looked for once the gap is within this factor of the end.
-NEARLY = 1e4
-# A free variable, or an equality factored by columns, weighs this share of what an inequality does at the start. With
-# less it would drown the others in the factor, and with more it would lag behind them.
-FREE_WEIGHT = {64: 1e-11, 32: 1e-5}
+# The loop goes on for at most this many steps, if rounding or the shifts have left a residual.
+LATE_STEPS = 3
+# The residuals are looked at once the gap is within this factor of the end. Rounding sets in sooner in float32.
+NEARLY = {64: 1.0, 32: 100.0}
+# A variable, or an equality factored by columns, is shifted by this share of what an inequality weighs at the start.
+# With less it would drown the others in the factor, and with more it would lag behind them.
+SHIFT = {64: 1e-11, 32: 3e-5}
+# Near the end the shifts adapt, by at most this factor in a step.
+MOST_TILT = 30.0
 # A row gives way by this share of what `tol` allows it when its multiplier moves by its usual size. So rows that
 # conflict by less than `tol` keep multipliers of that size.
 GIVE = 0.3
@@ -61,7 +63,7 @@ class State(NamedTuple):
     least_mu: Array
     start: Array  # WARM, COLD or ENLARGED.
     infeasibility: Array  # The share of the start's residuals that the steps' lengths have left.
-    is_inaccurate: Array  # Whether rounding has left residuals that the steps should have removed.
+    tilt: Array  # The columns' shifts are multiplied by this, and the equalities' divided.
     late: Array  # The steps that have ended with the infeasibility and the gap small enough.
     step: Array
     status: Array
@@ -95,13 +97,8 @@ class Run:
         self.gap_tol = task.tol if task.gap_tol is None else task.gap_tol
         self.units, self.count = rough_units(p), positive(p.count)
         self.allowed, self.sure_to_pass = verify.residuals_allowed(p, task.tol), verify.least_room(p, task.tol)
-        is_held = p.lower_on | p.upper_on
-        if p.P is not None and p.P.coupling is None:
-            is_held |= p.P.diagonal > 0
-        self.free = jnp.where(p.fixed, jnp.inf, jnp.where(is_held, 0, 1 / self.units.column**2))
-        self.near_gap: Array | float = 1.0  # From this multiple of the last gap on, the residuals are looked at.
-        if not (p.nonnegative or p.K.inexact.columns):
-            self.near_gap = jnp.where(anywhere(~is_held), NEARLY, p.full(1))
+        self.bits = jnp.finfo(p.dtype).bits
+        self.stiffness = jnp.where(p.fixed, jnp.inf, 1 / self.units.column**2)
 
     def hooks(self) -> Hooks:
         """For the driver."""
@@ -122,7 +119,7 @@ class Run:
             least_mu=mu,
             start=start,
             infeasibility=p.full(1),
-            is_inaccurate=jnp.zeros(p.lanes, bool),
+            tilt=p.full(1),
             late=verify.code(0, p),
             step=p.full(0),
             status=verify.code(RUNNING, p),
@@ -130,10 +127,11 @@ class Run:
 
     def _step(self, state: State) -> State:
         p = self.p
-        newton = Newton(p, state.at, state.balance, self._shifts(state), state.forced)
+        shifts = self._shifts(state)
+        newton = Newton(p, state.at, state.balance, shifts, state.forced)
         lowest = DEEPEST * verify.gap_allowed(p, p.full(0), self.gap_tol) / self.count
-        trial, predicted = correctors.step(self.task, newton, state.mu, lowest, self._improves(state))
-        new, verdict = self._examined(self._moved(state, trial, predicted), newton.shifts, trial)
+        trial, predicted = correctors.step(self.task, newton, state.mu, lowest)
+        new, verdict = self._examined(self._moved(state, trial, predicted), shifts, trial)
 
         late = jnp.where(verdict.has_arrived & (new.infeasibility <= self.tol), state.late + 1, state.late)
         stops = (late > jnp.where(verdict.is_clean, 0, LATE_STEPS)) | verdict.is_hopeless
@@ -161,26 +159,22 @@ class Run:
         point, status = seldom(~answer.is_feasible, disproved, (answer.point, answer.status))
         return answer._replace(point=point, status=status)
 
-    def _improves(self, state: State) -> Array | bool:
-        """Whether to solve twice. Free variables and wide bounds can spoil a factor of the rows, and in float32 any."""
-        if self.p.dtype == jnp.float32:
-            return True
-        if self.p.nonnegative or not self.p.K.inexact.rows:
-            return False
-        return state.is_inaccurate & (state.status == RUNNING)
-
     def _shifts(self, state: State) -> Shifts:
-        p, units = self.p, self.units
-        weight = FREE_WEIGHT[jnp.finfo(p.dtype).bits] * jnp.maximum(state.first_mu, units.objective)
+        units = self.units
+        weight = SHIFT[self.bits] * jnp.maximum(state.first_mu, units.objective)
         give = GIVE * jnp.minimum(self.allowed.rows, self.tol * units.row) * units.row / units.objective
         return self._shifts_for(state, weight, give)
 
     def _shifts_for(self, state: State, weight: Array, give: Array) -> Shifts:
-        """From the weight of a free variable or an equality, in its unit, and each row's give."""
-        p, units, weight = self.p, self.units, computed_once(weight)
+        """From the weight of a variable or an equality, in its unit, and each row's give."""
+        p, units = self.p, self.units
         if not p.K.inexact.rows:
-            give += jnp.where(p.is_equality, weight * (units.row / units.objective) ** 2, 0)
-        return Shifts(weight * self.free, give)
+            give += jnp.where(p.is_equality, computed_once(weight / state.tilt) * (units.row / units.objective) ** 2, 0)
+        return Shifts(computed_once(weight * state.tilt) * self.stiffness, give)
+
+    def _tilted(self, tilt: Array, leftover: Leftover) -> Array:
+        """Shifts on the columns leave a residual there, and lessen the rounding in the rows. The reverse holds too."""
+        return tilt * jnp.clip(jnp.sqrt(leftover.rows / leftover.columns), 1 / MOST_TILT, MOST_TILT)
 
     def _moved(self, state: State, trial: Trial, predicted: Lengths) -> State:
         """After the step, or at a new start. A problem that has stopped stays where it is."""
@@ -213,12 +207,13 @@ class Run:
         p, gap = self.p, self.count * state.mu
         # Half of the gap that `tol` allows is for the products, and half for the residuals.
         half_gap = verify.gap_allowed(p, self._objective_size(state.at.x), self.gap_tol) / 2
-        is_near = (state.infeasibility <= self.tol) & (gap <= self.near_gap * half_gap)
+        is_near = (state.infeasibility <= self.tol) & (gap <= NEARLY[self.bits] * half_gap)
         looks, unknown = (is_near | is_due) & (state.status == RUNNING), Leftover(*[p.full(jnp.inf)] * 3)
         leftover = seldom(looks, self._leftover, unknown, state.at, state.balance, state.forced)
-        is_clean = (jnp.maximum(leftover.rows, leftover.columns) <= 1) & (leftover.in_gap <= half_gap)
+        fails = jnp.maximum(leftover.rows, leftover.columns) > 1
+        is_clean = ~fails & (leftover.in_gap <= half_gap)
         is_hopeless = ~(state.step >= 1 / HOPELESS) | (state.mu > HOPELESS * state.least_mu)
-        state = state._replace(is_inaccurate=state.is_inaccurate | (is_near & ~is_clean))
+        state = state._replace(tilt=jnp.where(is_near & fails, self._tilted(state.tilt, leftover), state.tilt))
         return state, Verdict(gap <= half_gap, leftover, is_clean, is_hopeless)
 
     def _objective_size(self, x: Array) -> Array:
