@@ -1,4 +1,4 @@
-"""What things cost beside a plain solve: gradients, stragglers, warm starts, float32, one LP, and the first call."""
+"""What things cost beside a plain solve: gradients, stragglers, warm starts, one LP, and the first call."""
 
 import argparse
 from collections.abc import Callable
@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxipm
 from benchmarks import timing, workloads
-from benchmarks.peers import share_right, with_jax
+from benchmarks.peers import with_jax
 from benchmarks.peers.forms import TOL, Run
 from benchmarks.workloads import Arguments
 from jaxipm.api.prepare import prepare
@@ -76,7 +76,7 @@ def first_call(w: Workload) -> dict[str, str]:
 
 
 def gradient(w: Workload) -> dict[str, str]:
-    """The smoothed value and its gradient in all that varies, beside the plain solve and qpax's gradient."""
+    """The smoothed value and its gradient in all that varies, beside qpax's."""
     import qpax
 
     def loss(inputs: Arguments) -> jax.Array:
@@ -87,11 +87,11 @@ def gradient(w: Workload) -> dict[str, str]:
         return jnp.sum(x**2)
 
     ours, theirs = jax.jit(jax.value_and_grad(loss)), jax.jit(jax.vmap(jax.value_and_grad(qpax_loss)))
-    multiple = w.beside(ours=lambda: ours(w.inputs))["ours"]
+    ours(w.inputs)
     if not np.mean(np.isfinite(theirs(w.inputs)[0])) >= 0.99:
-        return {"gradient": f"{multiple:.2f}", "qpax's / ours": "fails"}
+        return {"qpax's gradient / ours": "fails"}
     times = timing.race({"ours": lambda: ours(w.inputs), "qpax": lambda: theirs(w.inputs)}, rounds=2)
-    return {"gradient": f"{multiple:.2f}", "qpax's / ours": f"{times['qpax'] / times['ours']:.0f}"}
+    return {"qpax's gradient / ours": f"{times['qpax'] / times['ours']:.0f}"}
 
 
 def stragglers(w: Workload) -> dict[str, str]:
@@ -128,20 +128,6 @@ def warm(w: Workload) -> dict[str, str]:
     return shares
 
 
-def single_precision(w: Workload) -> dict[str, str]:
-    """The time in float32, and the share that is OPTIMAL within 1e-4 of float64's objective."""
-    single = {key: v.astype(np.float32) for key, v in w.arguments.items() if key != "bounds"}
-    inputs = {key: jnp.asarray(single[key]) for key in w.inputs}
-
-    @jax.jit
-    def solve(inputs: Arguments) -> jax.Array:
-        result = w.result(single | inputs)
-        return jnp.where(result.success, result.fun, np.nan)
-
-    multiple, right = w.beside(single=lambda: solve(inputs))["single"], share_right(solve(inputs), w.plain().fun, 1e-4)
-    return {"float32": f"{multiple:.2f}", "right": f"{right:.1%}"}
-
-
 def alone(w: Workload) -> dict[str, str]:
     """One LP per call: under jit, and as plain calls on NumPy arrays in a Python loop that reads each objective."""
     one = jax.tree.map(lambda leaf: leaf[0], w.inputs)
@@ -168,7 +154,7 @@ def arithmetic(w: Workload) -> dict[str, str]:
 
 
 MEASURES: dict[str, Callable[[Workload], dict[str, str]]] = {
-    each.__name__: each for each in (first_call, gradient, stragglers, warm, single_precision, alone, arithmetic)
+    each.__name__: each for each in (first_call, gradient, stragglers, warm, alone, arithmetic)
 }
 
 

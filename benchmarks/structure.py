@@ -12,7 +12,7 @@ import jaxipm
 from benchmarks import applications, operations, timing, workloads
 from benchmarks.workloads import Arguments
 
-BATCH, SMOOTHING, STRAGGLERS = 256, 0.001, 0.01
+BATCH, STRAGGLERS = 256, 0.01
 FAMILIES = applications.SPEED | applications.TIED | operations.SPEED
 
 
@@ -21,15 +21,6 @@ def _plain(problems: Arguments, **options: Any) -> Callable[[], jaxipm.Result]:
     lp = jaxipm.LP(**applications.with_sparse(problems))
     jaxipm.solve(lp, **options)
     return lambda: jaxipm.solve(lp, **options)
-
-
-def _gradient(problems: Arguments) -> Callable[[], object]:
-    """The smoothed value and its gradient in all that varies, compiled."""
-    given = applications.with_sparse(problems)
-    inputs = jax.tree.map(jnp.asarray, {name: given[name] for name in workloads.varying(given)})
-    run = jax.jit(jax.value_and_grad(lambda own: (jaxipm.linprog(**given | own, smoothing=SMOOTHING).x ** 2).sum()))
-    jax.block_until_ready(run(inputs))
-    return lambda: run(inputs)
 
 
 def _partly_infeasible(problems: Arguments) -> Arguments | None:
@@ -45,16 +36,14 @@ def _partly_infeasible(problems: Arguments) -> Arguments | None:
 
 def costs(names: list[str]) -> None:
     """Multiples of a plain solve in float64."""
-    timing.header(["workload", "float32", "gradient", "1% infeasible", "vertex", "its share OPTIMAL"], 10)
+    timing.header(["workload", "1% infeasible", "vertex", "its share OPTIMAL"], 10)
     for name in names:
         problems = FAMILIES[name](BATCH, np.random.default_rng(0))
         runs: dict[str, Callable[[], Any]] = {"plain": _plain(problems), "vertex": _plain(problems, vertex=True)}
-        if name not in applications.TIED:
-            runs |= {"float32": _plain(jax.tree.map(np.float32, problems)), "gradient": _gradient(problems)}
-            if (spoilt := _partly_infeasible(problems)) is not None:
-                runs["infeasible"] = _plain(spoilt)
+        if name not in applications.TIED and (spoilt := _partly_infeasible(problems)) is not None:
+            runs["infeasible"] = _plain(spoilt)
         times = timing.race(runs, rounds=3)
-        columns = ("float32", "gradient", "infeasible", "vertex")
+        columns = ("infeasible", "vertex")
         cells = [f"{times[each] / times['plain']:.2f}" if each in times else "" for each in columns]
         timing.row([name, *cells, f"{runs['vertex']().success.mean():.1%}"], 10)
         jax.clear_caches()

@@ -10,7 +10,8 @@ import pytest
 import jaxipm
 from benchmarks import applications, gpu, gpu_program, quadratic, suites, workloads
 from jaxipm.backend import strategies
-from tests.problems import x64_off
+from jaxipm.methods.default import predictor_corrector
+from tests.problems import highs, x64_off
 
 pytestmark = pytest.mark.slow
 needs_compiler = pytest.mark.skipif(not gpu_program.has_compiler(), reason="the CUDA compiler is not installed")
@@ -73,6 +74,20 @@ def test_its_float64_stage_runs_with_x64_off(as_accelerator):
         result = jax.jit(functools.partial(gpu.solve, shared))(gpu.infeasible(own))
     expected = np.where(np.arange(200) % 100, jaxipm.Status.OPTIMAL.value, jaxipm.Status.INFEASIBLE.value)
     np.testing.assert_array_equal(result.status, expected)
+
+
+def test_nearly_degenerate_problems_stay_in_its_float32_stage(as_accelerator, monkeypatch):
+    """One of these in twenty has a basic variable so small that an unshifted factor loses it."""
+    problems = workloads.make("dense20", 2048)
+    expected = [highs(workloads.select(problems, i)).fun for i in range(100)]
+    monkeypatch.setattr(jaxipm.PredictorCorrector, "stages", lambda _: (predictor_corrector.LEAN,))
+    shared, own = split(problems, np.float32)
+    as_accelerator()
+    with x64_off():
+        result = jax.device_get(jax.jit(functools.partial(gpu.solve, shared))(own))
+    assert result.success.mean() >= 0.998
+    solved = result.success[:100]
+    np.testing.assert_allclose(result.fun[:100][solved], np.array(expected)[solved], rtol=1e-4, atol=1e-4)
 
 
 def lp_program(function, name, **options):

@@ -223,6 +223,24 @@ def test_power_flow_in_float32():
     check_workload("dcopf", np.float32, (0, 0.1, 10))
 
 
+@SLOW
+def test_free_variables_at_small_smoothing_need_no_second_try(monkeypatch):
+    problems = operations.dcopf(64, np.random.default_rng(0))
+    weights, loads = np.random.default_rng(1).normal(size=problems["c"].shape), problems["b_eq"]
+
+    def totals(b):
+        return jaxipm.linprog(**problems | {"b_eq": b}, smoothing=1e-3).x @ weights
+
+    monkeypatch.setattr(systems, "DAMPINGS", systems.DAMPINGS[:1])
+    jax.clear_caches()
+    try:
+        with_slopes = jax.jit(lambda b: jax.jvp(totals, [b], [loads]))
+        (below, _), (_, slopes), (above, _) = (with_slopes(loads * (1 + h)) for h in (-1e-6, 0, 1e-6))
+    finally:
+        jax.clear_caches()
+    np.testing.assert_allclose(slopes, (above - below) / 2e-6, rtol=1e-3, equal_nan=False)
+
+
 NAMES = [name for family in suites.SETS.values() for name in family]
 
 

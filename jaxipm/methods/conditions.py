@@ -89,8 +89,8 @@ def curvature(p: Problem, units: Units) -> Array:
 def _damping(p: Problem, diagonals: Parts, units: Units, share: Array | float, free: Array | float = 1.0) -> Parts:
     """What to add to the diagonals, so that no pivot is below this share of its entry in the Gram matrix.
 
-    `units.objective` is the size of the terms that resist a move. A column with less is raised to the share's root of it,
-    and one without any to `free` times that.
+    `units.objective` is the size of the terms that resist a move. A column with less is raised to the share's root
+    of it, and one without any to `free` times that.
     """
     D, _ = diagonals
     floor = units.objective * jnp.where(D > 0, 1, free) / units.column**2

@@ -30,12 +30,12 @@ class Run(lean.Run):
     def __init__(self, task: Task, smoothing: Array) -> None:
         super().__init__(task)
         self.smoothing, self.seeks_centre = smoothing, smoothing > 0
-        p = self.p
-        is_held = p.lower_on | p.upper_on
+        p = task.problem
+        has_weight = p.lower_on | p.upper_on
         if p.P is not None and p.P.coupling is None:
-            is_held |= p.P.diagonal > 0
-        # At a central point such variables have weights of their own, and a shift would only hold them back.
-        self.stiffness = jnp.where(self.seeks_centre & is_held & ~p.fixed, 0, self.stiffness)
+            has_weight |= p.P.diagonal > 0
+        # At a central point only free variables need a shift. It would hold the others back.
+        self.column_shift = jnp.where(self.seeks_centre & has_weight & ~p.fixed, 0, self.column_shift)
 
     def _first_state(self) -> State:
         state, watch = super()._first_state(), forcing.Watch.initial(self.p)
@@ -58,7 +58,8 @@ class Run(lean.Run):
         assert watch is not None
 
         def hold(last: tuple[Parts, Forced | None], x: Array, z: Parts) -> tuple[Parts, Forced | None]:
-            return forcing.held(self.p, Iterate(x, at.y, last[0], z), watch.suspects.where, self.smoothing)
+            s, _ = last
+            return forcing.held(self.p, Iterate(x, at.y, s, z), watch.suspects.where, self.smoothing)
 
         s, forced = seldom(watch.holds & (state.status == RUNNING), hold, (at.s, state.forced), at.x, at.z)
         return super()._step(state._replace(at=at._replace(s=s), forced=forced))
@@ -72,7 +73,8 @@ class Run(lean.Run):
         examined, verdict = super()._examined(state, shifts, trial, is_due)
         unsolved = self._unsolved(verdict.leftover)
         watch = last.after(state.step, unsolved)
-        has_levelled = self.seeks_centre & (state.mu <= LEVEL * self.smoothing) & (state.status == RUNNING)
+        has_levelled = self.seeks_centre & (state.mu <= LEVEL * self.smoothing)
+        is_running = state.status == RUNNING
 
         def suspected(suspects: Suspects, at: Iterate, left: Array, trial: Trial) -> Suspects:
             return suspects.after(p, at, left, trial)
@@ -81,10 +83,10 @@ class Run(lean.Run):
             held_back = self._held_back(shifts, d)
             return is_central(p, at.x, at.s, at.z, self.smoothing, self.tol, held_back, last.stalls > 0)
 
-        is_watched = has_levelled & (unsolved > 1) & ~watch.holds
+        is_watched = ((has_levelled & (unsolved > 1)) | last.suspects.are_owed) & ~watch.holds & is_running
         suspects = seldom(is_watched, suspected, last.suspects, state.at, state.balance.left, trial)
         # Without an interior the steps are not full, and residuals take more of them.
-        may_be_there = has_levelled & ((unsolved <= 1) | (state.step == 1))
+        may_be_there = has_levelled & ((unsolved <= 1) | (state.step == 1)) & is_running
         has_arrived = seldom(may_be_there, is_there, ~self.seeks_centre & verdict.has_arrived, state.at, trial.d)
         is_stuck = (watch.stalls > MOST_STALLS) & (unsolved * self.tol > forcing.THIN)
         verdict = verdict._replace(has_arrived=has_arrived, is_hopeless=verdict.is_hopeless | is_stuck)

@@ -98,7 +98,7 @@ class Run:
         self.units, self.count = rough_units(p), positive(p.count)
         self.allowed, self.sure_to_pass = verify.residuals_allowed(p, task.tol), verify.least_room(p, task.tol)
         self.bits = jnp.finfo(p.dtype).bits
-        self.stiffness = jnp.where(p.fixed, jnp.inf, 1 / self.units.column**2)
+        self.column_shift = jnp.where(p.fixed, jnp.inf, 1 / self.units.column**2)  # For a weight of 1.
 
     def hooks(self) -> Hooks:
         """For the driver."""
@@ -170,11 +170,7 @@ class Run:
         p, units = self.p, self.units
         if not p.K.inexact.rows:
             give += jnp.where(p.is_equality, computed_once(weight / state.tilt) * (units.row / units.objective) ** 2, 0)
-        return Shifts(computed_once(weight * state.tilt) * self.stiffness, give)
-
-    def _tilted(self, tilt: Array, leftover: Leftover) -> Array:
-        """Shifts on the columns leave a residual there, and lessen the rounding in the rows. The reverse holds too."""
-        return tilt * jnp.clip(jnp.sqrt(leftover.rows / leftover.columns), 1 / MOST_TILT, MOST_TILT)
+        return Shifts(computed_once(weight * state.tilt) * self.column_shift, give)
 
     def _moved(self, state: State, trial: Trial, predicted: Lengths) -> State:
         """After the step, or at a new start. A problem that has stopped stays where it is."""
@@ -208,13 +204,16 @@ class Run:
         # Half of the gap that `tol` allows is for the products, and half for the residuals.
         half_gap = verify.gap_allowed(p, self._objective_size(state.at.x), self.gap_tol) / 2
         is_near = (state.infeasibility <= self.tol) & (gap <= NEARLY[self.bits] * half_gap)
-        looks, unknown = (is_near | is_due) & (state.status == RUNNING), Leftover(*[p.full(jnp.inf)] * 3)
+        looks = (is_near | is_due) & (state.status == RUNNING)
+        unknown = Leftover(*[p.full(jnp.inf)] * 3)
         leftover = seldom(looks, self._leftover, unknown, state.at, state.balance, state.forced)
         fails = jnp.maximum(leftover.rows, leftover.columns) > 1
         is_clean = ~fails & (leftover.in_gap <= half_gap)
         is_hopeless = ~(state.step >= 1 / HOPELESS) | (state.mu > HOPELESS * state.least_mu)
-        state = state._replace(tilt=jnp.where(is_near & fails, self._tilted(state.tilt, leftover), state.tilt))
-        return state, Verdict(gap <= half_gap, leftover, is_clean, is_hopeless)
+        # A shift leaves a residual on its own side, and lessens the rounding on the other.
+        imbalance = jnp.clip(jnp.sqrt(leftover.rows / leftover.columns), 1 / MOST_TILT, MOST_TILT)
+        tilt = jnp.where(is_near & fails, imbalance * state.tilt, state.tilt)
+        return state._replace(tilt=tilt), Verdict(gap <= half_gap, leftover, is_clean, is_hopeless)
 
     def _objective_size(self, x: Array) -> Array:
         """Where the offset cancels the objective, as in least squares, the gap aims at the size of what is left."""
@@ -224,7 +223,7 @@ class Run:
         least_share = jnp.maximum(DEEPEST, epsilon(self.p.precision) / (DEEPEST * self.gap_tol))  # Clear of rounding.
         return jnp.clip(abs(objective + self.task.offset), least_share * abs(objective), abs(objective))
 
-    def _leftover(self, _: Leftover, at: Iterate, balance: Balance, forced: Forced | None) -> Leftover:
+    def _leftover(self, _unknown: Leftover, at: Iterate, balance: Balance, forced: Forced | None) -> Leftover:
         p, point = self.p, at.point(self.p)
         slack, _, _ = p.spread(at.s if forced is None else forced.where.map(jnp.where, 0, at.s))
         rows = balance.left - p.join(slack, jnp.zeros_like(at.y))
