@@ -98,7 +98,7 @@ class Product(NamedTuple):
         return cls(sums, (), tuple(_gathered(table, values) for table in sums.buckets))
 
     def map(self, function: Callable[[Array], Array]) -> "Product":
-        """With `function` of each entry."""
+        """With `function` of each entry, where there is one array of values."""
         return Product(self.sums, *jax.tree.map(function, (self.values, self.coefficients)))
 
     def magnitudes(self) -> "Product":

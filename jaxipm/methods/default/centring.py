@@ -10,7 +10,7 @@ from jaxipm.methods.base import Task
 from jaxipm.methods.default import forcing, lean
 from jaxipm.methods.default.correctors import Trial
 from jaxipm.methods.default.direction import Forced, Iterate
-from jaxipm.methods.default.forcing import Suspects
+from jaxipm.methods.default.forcing import Watch
 from jaxipm.methods.default.lean import Leftover, State, Verdict
 from jaxipm.methods.progress import is_central
 from jaxipm.methods.system import Shifts
@@ -38,7 +38,7 @@ class Run(lean.Run):
         self.column_shift = jnp.where(self.seeks_centre & has_weight & ~p.fixed, 0, self.column_shift)
 
     def _first_state(self) -> State:
-        state, watch = super()._first_state(), forcing.Watch.initial(self.p)
+        state, watch = super()._first_state(), Watch.initial(self.p)
         return state._replace(watch=watch, forced=Forced(watch.suspects.where, state.at.z.map(jnp.zeros_like)))
 
     def _shifts_for(self, state: State, weight: Array, give: Array) -> Shifts:
@@ -55,49 +55,62 @@ class Run(lean.Run):
 
     def _step(self, state: State) -> State:
         at, watch = state.at, state.watch
-        assert watch is not None
+        assert watch is not None and state.forced is not None
 
-        def hold(last: tuple[Parts, Forced | None], x: Array, z: Parts) -> tuple[Parts, Forced | None]:
-            s, _ = last
-            return forcing.held(self.p, Iterate(x, at.y, s, z), watch.suspects.where, self.smoothing)
+        def hold(last: tuple[Parts, Forced], x: Array, z: Parts, suspects: Parts) -> tuple[Parts, Forced]:
+            s, forced = last
+            where = forced.where.map(jnp.logical_or, suspects.map(jnp.logical_and, watch.convicts))
+            return forcing.held(self.p, Iterate(x, at.y, s, z), where, self.smoothing)
 
-        s, forced = seldom(watch.holds & (state.status == RUNNING), hold, (at.s, state.forced), at.x, at.z)
+        holds = watch.holds & (state.status == RUNNING)
+        s, forced = seldom(holds, hold, (at.s, state.forced), at.x, at.z, watch.suspects.where)
         return super()._step(state._replace(at=at._replace(s=s), forced=forced))
 
     def _examined(
         self, state: State, shifts: Shifts, trial: Trial, is_due: Array | bool = False
     ) -> tuple[State, Verdict]:
-        p, last = self.p, state.watch
-        assert last is not None
         is_due |= self.seeks_centre & (state.infeasibility <= jnp.maximum(forcing.THIN, self.tol))
         examined, verdict = super()._examined(state, shifts, trial, is_due)
         unsolved = self._unsolved(verdict.leftover)
-        watch = last.after(state.step, unsolved)
-        has_levelled = self.seeks_centre & (state.mu <= LEVEL * self.smoothing)
-        is_running = state.status == RUNNING
-
-        def suspected(suspects: Suspects, at: Iterate, left: Array, trial: Trial) -> Suspects:
-            return suspects.after(p, at, left, trial)
-
-        def is_there(_: Array, at: Iterate, d: Iterate) -> Array:
-            held_back = self._held_back(shifts, d)
-            return is_central(p, at.x, at.s, at.z, self.smoothing, self.tol, held_back, last.stalls > 0)
-
-        is_watched = ((has_levelled & (unsolved > 1)) | last.suspects.are_owed) & ~watch.holds & is_running
-        suspects = seldom(is_watched, suspected, last.suspects, state.at, state.balance.left, trial)
-        # Without an interior the steps are not full, and residuals take more of them.
-        may_be_there = has_levelled & ((unsolved <= 1) | (state.step == 1)) & is_running
-        has_arrived = seldom(may_be_there, is_there, ~self.seeks_centre & verdict.has_arrived, state.at, trial.d)
+        watch = self._watched(state, trial, unsolved)
+        has_arrived = jnp.where(self.seeks_centre, self._is_there(state, shifts, trial, unsolved), verdict.has_arrived)
         is_stuck = (watch.stalls > MOST_STALLS) & (unsolved * self.tol > forcing.THIN)
         verdict = verdict._replace(has_arrived=has_arrived, is_hopeless=verdict.is_hopeless | is_stuck)
         # Here a residual that stays means a forced slack, and other shifts would hide that from the watch.
-        tilt = jnp.where(self.seeks_centre, 1, examined.tilt)
-        return examined._replace(watch=watch._replace(suspects=suspects), tilt=tilt), verdict
+        return examined._replace(watch=watch, tilt=jnp.where(self.seeks_centre, 1, examined.tilt)), verdict
+
+    def _has_levelled(self, state: State) -> Array:
+        return self.seeks_centre & (state.mu <= LEVEL * self.smoothing)
+
+    def _watched(self, state: State, trial: Trial, unsolved: Array) -> Watch:
+        """After a step. One that stalls says nothing of the multipliers, so its suspects are those of the last."""
+        assert state.watch is not None and state.forced is not None
+        watch = state.watch.after(state.step, unsolved)
+        is_wanted = (self._has_levelled(state) & (unsolved > 1)) | watch.suspects.are_owed
+        is_wanted &= ~watch.convicts & (state.status == RUNNING)
+        given = state.at, state.balance.left, trial, state.forced.where
+        suspects = seldom(is_wanted, lambda last, *given: last.after(self.p, *given), watch.suspects, *given)
+        return watch._replace(suspects=suspects)
+
+    def _is_there(self, state: State, shifts: Shifts, trial: Trial, unsolved: Array) -> Array:
+        """Whether the products are at the smoothing, and the shifts no longer hold a step back."""
+        assert state.watch is not None
+        p, has_stalled = self.p, state.watch.stalls > 0
+        # Along a tie only mu resists a residual. So it must be that much smaller, as far as rounding lets it.
+        share = jnp.maximum(self.smoothing / self.units.objective, epsilon(p.dtype) / self.tol)
+        share = jnp.where(has_stalled, 1, jnp.minimum(share, 1))
+
+        def look(_: Array, at: Iterate, d: Iterate) -> Array:
+            held_back = self._held_back(shifts, d) / share
+            return is_central(p, at.x, at.s, at.z, self.smoothing, self.tol, held_back, has_stalled)
+
+        # Without an interior the steps are not full, and residuals take more of them.
+        may_be = self._has_levelled(state) & ((unsolved <= 1) | (state.step == 1)) & (state.status == RUNNING)
+        return seldom(may_be, look, jnp.zeros_like(may_be), state.at, trial.d)
 
     def _unsolved(self, leftover: Leftover) -> Array:
-        """The residual that shows whether the factor can follow. The other is only the rounding of large terms."""
-        inexact = self.p.K.inexact
-        return jnp.maximum(leftover.rows if inexact.rows else 0, leftover.columns if inexact.columns else 0)
+        """The residual that shows whether the factor can follow. Eliminated columns have only the rounding of z."""
+        return jnp.maximum(leftover.rows, leftover.columns) if self.p.K.inexact.columns else leftover.rows
 
     def _held_back(self, shifts: Shifts, d: Iterate) -> Array:
         """What the shifts have kept the step along d from removing, in its unit."""

@@ -142,8 +142,9 @@ class Run:
         return history_row(self.p, at.x, at.y, at.s.joined(), at.z.joined(), state.step)
 
     def _finish(self, state: State) -> verify.Answer:
-        p, forced, smoothing = self.p, state.forced, self.task.smoothing
-        answer = verify.assess(p, state.at.point(p), self.tol, smoothing, forced=forced and forced.where)
+        p, smoothing = self.p, self.task.smoothing
+        forced = None if state.forced is None else state.forced.where
+        answer = verify.assess(p, state.at.point(p), self.tol, smoothing, forced=forced)
         if p.precision != jnp.float32 and smoothing is None:
             hides_gap = verify.hides_gap(p, answer.point, self.tol)
             answer = answer._replace(status=jnp.where(hides_gap, RUNNING, answer.status))
