@@ -114,6 +114,39 @@ def test_a_slack_that_is_only_small_is_not_held_at_zero():
 
 
 @pytest.mark.slow
+def test_a_slack_beside_forced_ones_is_not_held_with_them():
+    """An equality is written as two inequalities, and the free variables are large."""
+    rng, (batch, m, e, n, free) = np.random.default_rng(0), (2048, 8, 4, 17, 4)
+    size, mu = 2.0 ** rng.integers(4, 12, (batch, 1)), 10 ** rng.uniform(-4, 1, batch)
+    K, lb = rng.normal(size=(batch, m + e, n)), np.r_[np.full(free, -np.inf), np.zeros(n - free)]
+    x = rng.uniform(0.2, 1, (batch, n)) * np.where(lb == 0, 1, size)
+    b = np.einsum("bij,bj->bi", K, x) + np.c_[rng.uniform(0.1, 1, (batch, m)), np.zeros((batch, e))]
+    y = np.c_[-rng.random((batch, m)), rng.normal(size=(batch, e))]
+    c = np.einsum("bij,bi->bj", K, y) + rng.random((batch, n)) * (lb == 0)
+    G, h = np.concatenate([K[:, : m + 1], -K[:, m : m + 1]], 1), np.c_[b[:, : m + 1], -b[:, m]]
+    result = jaxipm.linprog(c, G, h, K[:, m + 1 :], b[:, m + 1 :], jaxipm.Bounds(lb, None), smoothing=mu)
+    assert result.success.mean() >= 0.998
+    place = mu[:, None] / result.lower.marginals[:, free:]
+    is_off = abs(result.x[:, free:] - place) > 1e-4 * abs(result.x).max(1, keepdims=True)
+    assert not is_off[result.success].any()
+
+
+@pytest.mark.slow
+def test_an_empty_bin_among_many_inequalities_at_any_mu():
+    rng, (batch, m, n, empty) = np.random.default_rng(1), (320, 29, 13, 3)
+    mu, is_empty = np.repeat([1e-3, 0.1, 1, 10, 1e3], 64), np.arange(n) < empty
+    G, x = rng.normal(size=(batch, m, n)), rng.uniform(0.2, 1, (batch, n)) * ~is_empty
+    A = rng.uniform(0.5, 2, (batch, 2, n)) * np.array([np.ones(n), is_empty])
+    c, h = rng.normal(size=(batch, n)), np.einsum("bij,bj->bi", G, x) + rng.uniform(0.1, 1, (batch, m))
+    b = np.einsum("bij,bj->bi", A, x)
+    result = jaxipm.linprog(c, G, h, A, b, smoothing=mu)
+    without = jaxipm.linprog(c[:, empty:], G[..., empty:], h, A[:, :1, empty:], b[:, :1], smoothing=mu)
+    assert result.success.all()
+    assert np.all(np.median(result.nit.reshape(5, -1), 1) <= 20)
+    np.testing.assert_allclose(result.x, np.c_[np.zeros((batch, empty)), without.x], atol=1e-6)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["knockouts", "flux_variability"])
 def test_metabolic_models(data_dir, family):
     """Blocked reactions leave no interior. Smoothing costs at most mu for each bound."""

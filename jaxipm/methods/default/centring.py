@@ -14,6 +14,7 @@ from jaxipm.methods.default.forcing import Watch
 from jaxipm.methods.default.lean import Leftover, State, Verdict
 from jaxipm.methods.progress import is_central
 from jaxipm.methods.system import Shifts
+from jaxipm.problem import verify
 from jaxipm.problem.status import RUNNING
 
 # A large mu can put the centre far out. Once any variable is beyond this many units, the free ones' shifts fade.
@@ -51,20 +52,25 @@ class Run(lean.Run):
         weight = jnp.where(self.seeks_centre & (state.mu > 0), central, weight)
         shifts = super()._shifts_for(state, weight, jnp.where(self.seeks_centre, 0, give))
         far = computed_once(jnp.maximum(largest(abs(state.at.x - p.origin) / units.column) / FAR, 1))
-        return shifts._replace(columns=shifts.columns / far**2)
+        # A smoothing beyond the objective's unit sets the size of the multipliers, which the rows' shifts act on.
+        dominance = computed_once(jnp.maximum(self.smoothing / units.objective, 1))
+        return Shifts(shifts.columns / far**2, shifts.rows / dominance**2)
 
     def _step(self, state: State) -> State:
         at, watch = state.at, state.watch
         assert watch is not None and state.forced is not None
 
-        def hold(last: tuple[Parts, Forced], x: Array, z: Parts, suspects: Parts) -> tuple[Parts, Forced]:
-            s, forced = last
-            where = forced.where.map(jnp.logical_or, suspects.map(jnp.logical_and, watch.convicts))
-            return forcing.held(self.p, Iterate(x, at.y, s, z), where, self.smoothing)
+        def hold(last: tuple[Parts, Forced], x: Array, z: Parts) -> tuple[Parts, Forced]:
+            s, _ = last
+            return forcing.held(self.p, Iterate(x, at.y, s, z), watch.suspects.where, self.smoothing)
 
-        holds = watch.holds & (state.status == RUNNING)
-        s, forced = seldom(holds, hold, (at.s, state.forced), at.x, at.z, watch.suspects.where)
+        s, forced = seldom(watch.holds & (state.status == RUNNING), hold, (at.s, state.forced), at.x, at.z)
         return super()._step(state._replace(at=at._replace(s=s), forced=forced))
+
+    def _finish(self, state: State) -> verify.Answer:
+        assert state.forced is not None
+        confirmed = state.forced.where.map(jnp.logical_and, forcing.are_thin(self.p, state.at))
+        return super()._finish(state._replace(forced=state.forced._replace(where=confirmed)))
 
     def _examined(
         self, state: State, shifts: Shifts, trial: Trial, is_due: Array | bool = False
@@ -84,11 +90,11 @@ class Run(lean.Run):
 
     def _watched(self, state: State, trial: Trial, unsolved: Array) -> Watch:
         """After a step. One that stalls says nothing of the multipliers, so its suspects are those of the last."""
-        assert state.watch is not None and state.forced is not None
+        assert state.watch is not None
         watch = state.watch.after(state.step, unsolved)
         is_wanted = (self._has_levelled(state) & (unsolved > 1)) | watch.suspects.are_owed
-        is_wanted &= ~watch.convicts & (state.status == RUNNING)
-        given = state.at, state.balance.left, trial, state.forced.where
+        is_wanted &= ~watch.holds & (state.status == RUNNING)
+        given = state.at, state.balance.left, trial
         suspects = seldom(is_wanted, lambda last, *given: last.after(self.p, *given), watch.suspects, *given)
         return watch._replace(suspects=suspects)
 

@@ -2,11 +2,13 @@
 
 Their slacks shrink with the residuals, and their multipliers grow to match. That can go on only until the slacks are
 near the root of the rounding unit, beside x: then the factor cannot follow, and the residuals stall, which may be far
-above the tolerance. The slacks whose multipliers were still growing then are held at zero from then on, if they had
-grown a long way and at a like rate, and if they owe their size to the rows' residuals r. A later stall can add more.
+above the tolerance. The slacks whose multipliers were still growing then are held at zero from then on, if one of them
+had grown a long way, and if they owe their size to the rows' residuals r.
 
 The last is a test in any units. The multipliers of forced slacks, with those of the equalities, combine the constraints
 to 0 = 0. So their products s z sum to y'r, whereas a slack that is only small keeps its product as r vanishes.
+
+A slack that is held in error shows it in the end: its multiplier falls back, so that mu over it is no longer small.
 
 `tests/test_relative_interior.py` shows a change in the constants here.
 """
@@ -26,56 +28,54 @@ from jaxipm.problem.form import Problem
 # A slack may be forced if a full step would raise its multiplier by this share, and it is below the second share of the
 # largest x.
 GROWING, THIN = 0.1, 1e-4
-# One such multiplier must have grown by this factor without a pause, and each by its root.
+# One such multiplier must have grown by this factor without a pause.
 GROWTH = 10.0
 # y'r must make up this share of their products.
 OWED = 0.8
 
 
+def are_thin(p: Problem, at: Iterate) -> Parts:
+    """Whether each slack is small beside x."""
+    thin, ones = computed_once(THIN * largest(abs(at.x - p.origin))), jnp.ones_like(at.x)
+    return at.s.map(jnp.less, p.parts(p.row_norms, ones, ones) * thin)
+
+
 class Suspects(NamedTuple):
-    """The slacks that may be forced, and are not held yet."""
+    """The slacks that may be forced."""
 
     where: Parts
     growth: Parts  # Of each multiplier since its last pause.
-    are_owed: Array  # Whether one has run away, and the rows' residuals account for their products.
+    are_owed: Array  # Whether there are any, and the rows' residuals account for their products.
 
-    def after(self, p: Problem, at: Iterate, left: Array, trial: Trial, held: Parts) -> "Suspects":
+    def after(self, p: Problem, at: Iterate, left: Array, trial: Trial) -> "Suspects":
         """At the point that a step has reached, where the rows have this much `left`."""
         old_z = at.z - trial.d.z * trial.step.dual
         is_growing = trial.d.z.map(jnp.greater, GROWING * old_z)
-        rate = is_growing.map(jnp.where, at.z / old_z, 0)
-        growth = is_growing.map(jnp.where, self.growth * rate, 1)
-
-        thin, ones = computed_once(THIN * largest(abs(at.x - p.origin))), jnp.ones_like(at.x)
-        is_thin = at.s.map(jnp.less, p.parts(p.row_norms, ones, ones) * thin)
-        rate = held.map(jnp.where, 0, is_thin.map(jnp.where, rate, 0)).map(computed_once)
-        keeps_pace = rate.map(jnp.greater, computed_once(jnp.sqrt(rate.largest())))
-        where = keeps_pace.map(jnp.logical_and, growth.map(jnp.greater, GROWTH**0.5))
+        growth = is_growing.map(jnp.where, self.growth * at.z / old_z, 1)
+        where = are_thin(p, at).map(jnp.logical_and, is_growing).map(computed_once)
         has_run_away = where.map(jnp.where, growth, 0).largest() > GROWTH
 
-        slack, _, _ = p.spread(held.map(jnp.where, 0, at.s))
+        slack, _, _ = p.spread(at.s)
         owed = total(at.point(p).y * (left - p.join(slack, jnp.zeros_like(at.y))))
         return Suspects(where, growth, has_run_away & (owed >= OWED * where.map(jnp.where, at.s * at.z, 0).total()))
 
 
 class Watch(NamedTuple):
-    suspects: Suspects
+    suspects: Suspects  # At the last step before they were held.
     residual: Array  # As a multiple of what `tol` allows. It is infinite until the steps have brought x near its end.
     stalls: Array
-    convicts: Array  # Whether the last step has shown the suspects to be forced.
-    holds: Array  # Whether any step has.
+    holds: Array
 
     @classmethod
     def initial(cls, p: Problem) -> "Watch":
         nobody, no = p.on_parts.map(jnp.zeros_like), jnp.zeros(p.lanes, bool)
         suspects = Suspects(nobody, nobody.map(lambda each: jnp.ones(each.shape, p.dtype)), are_owed=no)
-        return cls(suspects, residual=p.full(jnp.inf), stalls=jnp.zeros(p.lanes, np.int32), convicts=no, holds=no)
+        return cls(suspects, residual=p.full(jnp.inf), stalls=jnp.zeros(p.lanes, np.int32), holds=no)
 
     def after(self, length: Array, residual: Array) -> "Watch":
         """After a step of this length. It stalls if it removes less than half of the residual that it should."""
         stalls = residual > jnp.maximum((1 - length / 2) * self.residual, 1)
-        convicts = stalls & self.suspects.are_owed & ~self.convicts
-        return Watch(self.suspects, residual, self.stalls + stalls, convicts, self.holds | convicts)
+        return Watch(self.suspects, residual, self.stalls + stalls, self.holds | (stalls & self.suspects.are_owed))
 
 
 def held(p: Problem, at: Iterate, where: Parts, mu: Array) -> tuple[Parts, Forced]:
