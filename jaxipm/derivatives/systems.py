@@ -27,7 +27,7 @@ from jaxipm.problem.units import units_at
 DAMPINGS = (1e-12, 1e-16, 1e-18, 1e-20, 1e-22, 1e-24)
 # At a central point a move along a tie meets a resistance of mu, and any other move far more. Free variables are damped
 # against up to this multiple of mu, since with less they drown the stiff directions in the factor.
-FREE_STIFFNESS = 1e3
+FREE_STIFFNESS = 1e5
 
 
 class System(NamedTuple):
