@@ -45,7 +45,7 @@ def test_a_receding_horizon_saves_steps():
     later = today | {"c": shifted(today["c"], 0), "b_eq": np.eye(PERIODS)[0] * np.asarray(last.x)[:, [2 * PERIODS]]}
     cold = jaxipm.linprog(**later, start=blank)
     assert share_of_steps(later, last, cold) < 0.9
-    assert share_of_steps(later, floats_mapped(shifted, last), cold) < 0.85
+    assert share_of_steps(later, floats_mapped(shifted, last), cold) < 0.75
 
 
 @pytest.fixture(scope="module")
@@ -81,6 +81,12 @@ def test_the_previous_power_flow_saves_steps():
     problems = operations.dcopf(BATCH, np.random.default_rng(0), buses=30, lines=45, units=14)
     cold = jaxipm.linprog(**problems, start=blank_for(problems))
     assert share_of_steps(problems, neighbours(cold), cold) < 0.9
+
+
+def test_a_row_that_ties_all_variables_together_does_not_stall_the_start():
+    problems = operations.dcopf_ptdf(BATCH, np.random.default_rng(0))
+    cold = jaxipm.linprog(**problems, start=blank_for(problems))
+    assert share_of_steps(problems, neighbours(cold), cold) < 0.85
 
 
 def test_a_central_point_without_an_interior_does_no_harm():

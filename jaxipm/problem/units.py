@@ -76,7 +76,8 @@ def _logarithm(v: Array) -> Array:
     return jnp.log(jnp.where(v != 0, abs(v), 1))
 
 
-def _used(v: Array) -> Array:
+def indicator(v: Array) -> Array:
+    """1 where v is not zero, and 0 elsewhere."""
     return jnp.where(v != 0, jnp.ones_like(v), 0)
 
 
@@ -89,8 +90,8 @@ def natural_units(problem: Problem) -> Units:
     """
     p = problem
     on, ones = p.row_on.astype(p.dtype), jnp.ones_like(p.c)
-    pattern, logs, magnitudes = p.K.map(_used), p.K.map(_logarithm), p.K.magnitudes()
-    b, c = _used(p.b), _used(p.c)
+    pattern, logs, magnitudes = p.K.map(indicator), p.K.map(_logarithm), p.K.magnitudes()
+    b, c = indicator(p.b), indicator(p.c)
     row_logs, row_count = logs.times(ones) + _logarithm(p.b), jnp.maximum(pattern.times(ones) + b, 1)
     column_logs = logs.transposed_times(on) + _logarithm(p.c)
     column_count = jnp.maximum(pattern.transposed_times(on) + c, 1)
@@ -123,7 +124,7 @@ def natural_units(problem: Problem) -> Units:
 def _fitted_to_curvature(column: Array, is_fitted: Array, c: Array, curvature: Array) -> Array:
     """A variable that only P holds gets the unit in which it costs what the fitted ones do, in the geometric mean."""
     costs = jnp.where(is_fitted, (abs(c) + curvature * column) * column, 0)
-    cost = computed_once(jnp.exp(total(_logarithm(costs)) / jnp.maximum(total(_used(costs)), 1)))
+    cost = computed_once(jnp.exp(total(_logarithm(costs)) / jnp.maximum(total(indicator(costs)), 1)))
     return jnp.where(~is_fitted & (curvature > 0), jnp.sqrt(cost / positive(curvature)), column)
 
 
@@ -152,7 +153,9 @@ def _or_one(v: Array) -> Array:
 def _typical(v: Array) -> Array:
     """Halfway, on a logarithmic scale, between the geometric mean of the non-zero entries and the largest."""
     most = computed_once(largest(abs(v)))
-    mean = total(_used(v) * _logarithm(jnp.maximum(abs(v), NEGLIGIBLE * most))) / jnp.maximum(total(_used(v)), 1)
+    mean = total(indicator(v) * _logarithm(jnp.maximum(abs(v), NEGLIGIBLE * most))) / jnp.maximum(
+        total(indicator(v)), 1
+    )
     return jnp.exp((mean + _logarithm(most)) / 2)
 
 

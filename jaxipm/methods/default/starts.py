@@ -11,16 +11,16 @@ from jaxipm.methods.base import Task
 from jaxipm.methods.default.direction import Iterate, balance
 from jaxipm.methods.progress import central_target
 from jaxipm.problem.form import Point, Problem
-from jaxipm.problem.units import Units, positive
+from jaxipm.problem.units import Units, indicator, positive
 
 # The cold start's slacks are this multiple of their rough units. See `benchmarks.throughput`.
 ROOM = 1.2
-# A warm start's multipliers are pushed inside by a share of their units that follows its errors. With more than these
-# limits on it and on the slacks' share, the start would lose what it knows.
-LEAST_PUSH, MOST_PUSH, MOST_LIFT = 1e-4, 0.3, 0.6
-# When the costs have moved, x has far to go and z has not, so a small slack is raised this much further.
-# The warm columns of `benchmarks.costs` and `tests/test_warm_starts.py` show a change in these constants.
-WARM_LIFT = 3.0
+# A warm start's slacks are lifted by a share of their units that follows its errors, and its multipliers by half that.
+# With more than this, it would lose what it knows.
+LEAST_LIFT, MOST_LIFT = 1e-4, 0.6
+# A violated row counts for more than an unpaid cost, since only the few variables off their bounds can mend it.
+# The warm columns of `benchmarks.costs` and `benchmarks.modes` show a change in these constants.
+PRIMAL_WEIGHT = 1.5
 # A multiplier of this many units suggests a problem without an interior. The search for its central point must watch
 # the multipliers grow (see `forcing`), so it has no use for such a start.
 RUNAWAY = 1e3
@@ -63,11 +63,6 @@ class _Error(NamedTuple):
     def of(cls, errors: Array) -> "_Error":
         return cls(jnp.sqrt(total(errors**2) / max(len(errors), 1)), largest(errors))
 
-    @property
-    def felt(self) -> Array:
-        """The worst overstates a change in a few rows, and the typical one misses a row that ties all together."""
-        return jnp.sqrt(self.typical * self.worst)
-
 
 def _positive_part(p: Problem, rows: Array, lower: Array, upper: Array) -> Parts:
     return p.on_parts.map(jnp.where, p.parts(rows, lower, upper).map(jnp.maximum, 0), 0)
@@ -79,8 +74,8 @@ def warm(task: Task, units: Units, start: Point) -> Warm:
     old_z = _positive_part(p, -start.y, start.lower, -start.upper)
     at = Iterate(jnp.clip(start.x, p.lb, p.ub), start.y[p.m_ub :], s=Parts([]), z=old_z)
     point, (left, unpaid) = at.point(p), balance(p, at)
-    violations = jnp.where(p.is_equality, abs(left), jnp.where(p.row_on, jnp.maximum(-left, 0), 0))
-    primal = _Error.of(violations / units.row)
+    violations = jnp.where(p.is_equality, abs(left), jnp.where(p.row_on, jnp.maximum(-left, 0), 0)) / units.row
+    primal = _Error.of(violations)
     dual = _Error.of(jnp.where(p.fixed, 0, abs(unpaid + point.lower + point.upper)) * units.column / units.objective)
     products = _positive_part(p, left, at.x - p.lb, p.ub - at.x) * old_z
     gap = products.total() / (positive(p.count) * units.objective)
@@ -88,10 +83,12 @@ def warm(task: Task, units: Units, start: Point) -> Warm:
     excess = jnp.maximum(products.joined() - central_target(p.full(0), task.smoothing), 0)
     loosened = _Error.of(jnp.sqrt(excess / units.objective))
 
-    moved = jnp.maximum(jnp.maximum(primal.felt, loosened.felt / 2), LEAST_PUSH)
-    push = jnp.minimum(jnp.maximum(moved, dual.felt), MOST_PUSH)
-    lift = computed_once(jnp.minimum(jnp.maximum(moved, WARM_LIFT * dual.felt), MOST_LIFT))
-    least = computed_once(central_target(jnp.maximum(lift * push, gap) * units.objective, task.smoothing))
+    # A violated row moves all its variables, so one that ties them together counts for more than a short one.
+    by_variable = p.K.map(indicator).transposed_times(violations**2)
+    moved = jnp.minimum(jnp.sqrt(total(by_variable) / p.n), primal.worst)
+    error = jnp.maximum(jnp.maximum(PRIMAL_WEIGHT * moved, loosened.typical / 2), dual.typical)
+    lift = computed_once(jnp.clip(error, LEAST_LIFT, MOST_LIFT))
+    least = computed_once(central_target(jnp.maximum(lift**2 / 2, gap) * units.objective, task.smoothing))
     z = _positive_part(p, -start.y, -unpaid, unpaid)
     unit = p.parts(units.row, units.column, units.column)
     margins = (unit * lift).map(jnp.minimum, z.map(jnp.reciprocal) * least)
