@@ -187,7 +187,8 @@ def _solve(kind: Kind, conditions: _Conditions, p: Array, q: Array) -> Pair:
     def invert(_: object, right: Array) -> Array:
         p, q = halves(right)
         diagonals = jnp.where(columns, D, jnp.inf), _at_least_one_row(jnp.where(rows, E, jnp.inf))
-        system = System(conditions.data, conditions.at.x, conditions.smoothing, *diagonals, p, _at_least_one_row(q))
+        at = conditions.at._replace(y=_at_least_one_row(conditions.at.y))
+        system = System(conditions.data, at, conditions.smoothing, *diagonals, p, _at_least_one_row(q))
         u, v = batched.solve(kind, system)
         return jnp.where(kept, jnp.concatenate([u, v[..., : q.shape[-1]]], -1), 0)
 

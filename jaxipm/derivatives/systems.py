@@ -31,10 +31,10 @@ FREE_STIFFNESS = 1e5
 
 
 class System(NamedTuple):
-    """At the solution x, which is exact where `smoothing` is zero."""
+    """At a solution, which is exact where `smoothing` is zero."""
 
     data: Data
-    x: Array
+    at: Point
     smoothing: Array
     D: Array
     E: Array
@@ -55,7 +55,7 @@ def active_set(nonnegative: bool, data: Data, point: Point) -> Face:
     """Of an exact solution."""
     with enable_x64(True):
         p, point = Problem(data, nonnegative, doubles=True), cast(point, np.dtype(np.float64))
-        return conditions.face_of(p, point, units_at(p, point.x))
+        return conditions.face_of(p, point, units_at(p, point))
 
 
 def solve(nonnegative: bool, system: System, earlier: Found | None = None) -> Found:
@@ -63,8 +63,8 @@ def solve(nonnegative: bool, system: System, earlier: Found | None = None) -> Fo
     tries = jnp.zeros_like(system.smoothing, np.int32) if earlier is None else earlier.tries
     with enable_x64(True):
         problem = Problem(system.data, nonnegative, doubles=True)
-        _, x, smoothing, D, E, p, q = cast(system, problem.dtype)
-        units = units_at(problem, x)
+        _, at, smoothing, D, E, p, q = cast(system, problem.dtype)
+        units = units_at(problem, at)
         resistance = smoothing + conditions.curvature(problem, units)
         free = computed_once(jnp.where(smoothing > 0, jnp.clip(units.objective / resistance, 1, FREE_STIFFNESS), 1))
         units = units._replace(objective=jnp.where(resistance > 0, resistance, units.objective))

@@ -55,8 +55,7 @@ def face_of(p: Problem, point: Point, units: Units) -> Face:
     """
     unit, noise = p.stack(units.row, units.column, units.column), NOISE * epsilon(p.precision)
     least_slack = noise * (unit + abs(p.h))
-    slack = p.stack(p.b - p.K.times(point.x), point.x - p.lb, p.ub - point.x)
-    s, z = p.masked(jnp.maximum(slack, least_slack), 1), p.multipliers(point)
+    s, z = p.masked(jnp.maximum(p.slacks(point.x), least_slack), 1), p.multipliers(point)
     tightness = computed_once(z * unit**2 / (s * units.objective))
     is_unclear = (tightness < CLEAR) & (tightness > 1 / CLEAR)
     products = total(jnp.where(tightness < 1, s * z, 0)) / positive(p.count)  # Rounding has spoilt the small slacks.

@@ -222,6 +222,10 @@ class Problem:
         rows, lower, upper = self.unstack(self.masked(z))
         return Point(x, self.join(-rows, y_eq), lower, -upper)
 
+    def slacks(self, x: Array) -> Array:
+        """h - G x."""
+        return self.stack(self.b - self.K.times(x), x - self.lb, self.ub - x)
+
     def multipliers(self, point: Point) -> Array:
         """The z of a point."""
         return self.masked(self.stack(-point.y, point.lower, -point.upper))

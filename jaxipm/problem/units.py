@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxipm.backend.lanes import computed_once, largest, loop, total
 from jaxipm.linalg.constants import epsilon
-from jaxipm.problem.form import Problem
+from jaxipm.problem.form import Point, Problem
 
 # A column this many times fainter than the mean one, against the rows' lengths, gets a larger rough unit.
 FAINT = 5.0
@@ -20,6 +20,8 @@ GEOMETRIC_PASSES, BALANCING_PASSES = 12, 4
 # The solution is taken to be at least this share of the way across its bounds, however small the right-hand sides are.
 # An entry counts as at least the second share of the largest. `tests/test_awkward.py` shows a change in both.
 BOX_SHARE, NEGLIGIBLE = 0.01, 1e-4
+# A solution whose terms are worth less than this many gaps is on its way to having none.
+VANISHING = 1e3
 
 
 class Units(NamedTuple):
@@ -58,18 +60,33 @@ def rough_units(p: Problem) -> Units:
     return Units(size * column, size * row, computed_once(size * positive(total(costs * column) / p.n)))
 
 
-def units_at(p: Problem, x: Array) -> Units:
+def units_at(p: Problem, point: Point) -> Units:
     """Units that follow a solution, also where it grows over many decades.
 
     A row's unit is the size of its terms, and a column's is the size at which it would matter in its rows. Terms can
     vanish, so a bounded variable counts as at least its rough unit. A free one, such as an angle, may have any size.
     """
-    rough, magnitudes, distance = rough_units(p), p.K.magnitudes(), abs(x - p.origin)
+    magnitudes, distance, slopes = p.K.magnitudes(), abs(point.x - p.origin), abs(p.gradient(point.x))
+    rough = _within_prices(p, rough_units(p), point, slopes)
     least = magnitudes.times(jnp.where(p.lower_on | p.upper_on, rough.column, 0))
     row = magnitudes.times(distance) + jnp.where(least > 0, least, rough.row)
     shares = magnitudes.transposed_times(jnp.where(p.row_on, 1 / row, 0))
-    objective = computed_once(rough.objective + total(abs(p.gradient(x)) * distance) / p.n)
+    objective = computed_once(rough.objective + total(slopes * distance) / p.n)
     return Units(jnp.where(shares > 0, 1 / shares, distance + rough.column), row, objective)
+
+
+def _within_prices(p: Problem, units: Units, point: Point, slopes: Array) -> Units:
+    """The units, cut down until none is worth more than the whole solution at its prices.
+
+    A rough unit can be too large by as much as the columns' scales differ, whereas a worth is the same in any scaling.
+    """
+    distance, curvature = abs(point.x - p.origin), 0 if p.P is None else p.P.diagonal
+    prices = slopes + p.K.magnitudes().transposed_times(abs(point.y))
+    worth = total((prices + curvature * distance) * distance)
+    gap = total(abs(p.masked(p.slacks(point.x)) * p.multipliers(point)))
+    worth = computed_once(jnp.where(worth > VANISHING * gap, worth, jnp.inf))
+    column = jnp.fmin(units.column, 1 / (prices / worth + jnp.sqrt(curvature / worth)))
+    return Units(column, jnp.fmin(units.row, worth / abs(point.y)), jnp.minimum(units.objective, worth))
 
 
 def _logarithm(v: Array) -> Array:
@@ -153,9 +170,8 @@ def _or_one(v: Array) -> Array:
 def _typical(v: Array) -> Array:
     """Halfway, on a logarithmic scale, between the geometric mean of the non-zero entries and the largest."""
     most = computed_once(largest(abs(v)))
-    mean = total(indicator(v) * _logarithm(jnp.maximum(abs(v), NEGLIGIBLE * most))) / jnp.maximum(
-        total(indicator(v)), 1
-    )
+    logarithms = indicator(v) * _logarithm(jnp.maximum(abs(v), NEGLIGIBLE * most))
+    mean = total(logarithms) / jnp.maximum(total(indicator(v)), 1)
     return jnp.exp((mean + _logarithm(most)) / 2)
 
 

@@ -80,8 +80,9 @@ def warm(task: Task, units: Units, start: Point) -> Warm:
     products = _positive_part(p, left, at.x - p.lb, p.ub - at.x) * old_z
     gap = products.total() / (positive(p.count) * units.objective)
     # A constraint that has come loose leaves no residual, but x has to go back to it, or its multiplier to zero.
-    excess = jnp.maximum(products.joined() - central_target(p.full(0), task.smoothing), 0)
-    loosened = _Error.of(jnp.sqrt(excess / units.objective))
+    # Nor does a smoothing that has changed.
+    off_centre = p.masked(abs(products.joined() - central_target(p.full(0), task.smoothing)))
+    loosened = _Error.of(jnp.sqrt(off_centre / units.objective))
 
     # A violated row moves all its variables, so one that ties them together counts for more than a short one.
     by_variable = p.K.map(indicator).transposed_times(violations**2)

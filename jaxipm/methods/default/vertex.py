@@ -67,7 +67,7 @@ def _second_problem(task: Task, point: Point, units: Units, setting: Attempt) ->
     # These four are in units of the objective.
     tilt = computed_once(setting.tilt * verify.gap_allowed(p, p.objective(point.x), task.tol) / positive(p.count))
     unexplained = largest(abs(reduced - point.lower - point.upper) * units.column)
-    in_doubt = _largest_in_doubt(p, point, activity, units)
+    in_doubt = _largest_in_doubt(p, point, units)
     cap = computed_once(setting.headroom * (in_doubt + unexplained + tilt))
 
     capped_y = jnp.where(p.is_equality, 0, jnp.maximum(point.y, -cap / units.row))
@@ -82,10 +82,10 @@ def _second_problem(task: Task, point: Point, units: Units, setting: Attempt) ->
     return _Second(p.with_vectors(costs, b), base, scale)
 
 
-def _largest_in_doubt(p: Problem, point: Point, activity: Array, units: Units) -> Array:
+def _largest_in_doubt(p: Problem, point: Point, units: Units) -> Array:
     """The largest multiplier, times its unit, among the constraints that are not clearly active."""
     unit = p.stack(units.row, units.column, units.column)
-    slack, z = p.stack(p.b - activity, point.x - p.lb, p.ub - point.x) / unit, p.multipliers(point) * unit
+    slack, z = p.slacks(point.x) / unit, p.multipliers(point) * unit
     return largest(p.masked(jnp.where(slack > DOUBT * z / units.objective, z, 0)))
 
 
@@ -93,7 +93,7 @@ def _hooks(_: Method, task: Task) -> Hooks:
     p, point, is_first = task.problem, task.best, task.attempt == 0
     assert point is not None
     setting = Attempt(*jnp.asarray(np.array(SETTINGS).T).at[:, task.attempt].get(mode="clip"))
-    units = units_at(p, point.x)
+    units = units_at(p, point)
     second = _second_problem(task, point, units, setting)
     tol = ROW_SHARE * task.tol
     run = lean.Run(task._replace(problem=second.problem, tol=tol, start=None, gap_tol=setting.gap)).hooks()
