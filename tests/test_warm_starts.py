@@ -93,3 +93,13 @@ def test_a_central_point_without_an_interior_does_no_harm():
     problems = applications.dead_arcs(BATCH, np.random.default_rng(0)) | {"smoothing": 1e-3}
     cold = jaxipm.linprog(**problems, start=blank_for(problems))
     assert share_of_steps(problems, cold, cold) <= MOST_HARM
+
+
+@pytest.mark.slow
+def test_a_smoothing_that_has_risen_does_no_harm():
+    problems = applications.battery(BATCH, np.random.default_rng(0), PERIODS) | {"smoothing": 1e-3}
+    blank = blank_for(problems)
+    last = jaxipm.linprog(**problems, start=blank)
+    for mu in (0.1, 1.0, 10.0):
+        smoother = problems | {"smoothing": mu}
+        assert share_of_steps(smoother, last, jaxipm.linprog(**smoother, start=blank)) <= MOST_HARM

@@ -50,7 +50,11 @@ def _not_inlined(function: Function, static_argnums: Sequence[int] = ()) -> Func
 
 @_not_inlined
 def materialised(value: Array) -> Array:
-    """A value that is computed once and kept, where XLA would compute it again for each use."""
+    """A value that is computed once and kept, where XLA would compute it again for each use.
+
+    It shares its argument's memory, which XLA overlooks when it lets a kernel overwrite that argument. So no expression
+    of the argument's shape may read it entry by entry and this value at other entries. `tests/test_aliases.py` looks.
+    """
     return value
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +17,20 @@ from jaxipm.linalg.sparse.sums import Product, Products
 from jaxipm.linalg.system import Factor, NewtonSolve, Pair, Sides, is_known_zero
 
 
+class Coupling(NamedTuple):
+    """A sparse C."""
+
+    values: Array
+    product: Product
+
+    def times(self, x: Array) -> Array:
+        """It is stored, or a short sum would share a kernel with terms in x itself: see `materialised`."""
+        return materialised(self.product.times(x))
+
+    def magnitudes(self) -> "Coupling":
+        return Coupling(abs(self.values), self.product.map(jnp.abs))
+
+
 @dataclasses.dataclass(frozen=True)
 class SparseMatrix:
     """`values` is `(nnz + 3, *lanes)`, with 0, 1 and -1 at the end, and one lane if a tile's problems share it."""
@@ -25,16 +39,17 @@ class SparseMatrix:
     analysis: Analysis
     products: Products
     leaves: Products  # With the leaves' columns alone, from the near side to the pivots.
-    coupling: Product | None = None
-    coupling_values: Array | None = None
+    coupling: Coupling | None
 
     @classmethod
     def of(cls, values: Array, analysis: Analysis, C: Array | None = None) -> Self:
         """The matrix and the coupling with these values, in the order of their patterns."""
         values = materialised(_followed_by(values, 0, 1, -1))
         products, leaves = Products.of(analysis.multiplication, values), Products.of(analysis.leaf_columns, values)
-        coupling = None if C is None else Product.of(analysis.coupling_product, materialised(_followed_by(C, 0)))
-        return cls(values, analysis, products, leaves, coupling, C)
+        if C is None:
+            return cls(values, analysis, products, leaves, coupling=None)
+        coupling = Coupling(C, Product.of(analysis.coupling_product, materialised(_followed_by(C, 0))))
+        return cls(values, analysis, products, leaves, coupling)
 
     @property
     def inexact(self) -> Sides:
@@ -93,7 +108,8 @@ class SparseMatrix:
         """What the assembly reads: the diagonals, which are inverted on the leaves, a 1, and the coupling."""
         cap = huge(F.dtype)
         parts = [jnp.minimum(F, cap), self._on_leaves(1 / N, jnp.minimum(N, cap)), jnp.ones_like(F[:1])]
-        if (C := self.coupling_values) is not None:
+        if self.coupling is not None:
+            C = self.coupling.values
             parts.append(jnp.broadcast_to(C, (len(C), *F.shape[1:])))
         return materialised(jnp.concatenate(parts))
 

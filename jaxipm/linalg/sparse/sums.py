@@ -101,9 +101,6 @@ class Product(NamedTuple):
         """With `function` of each entry, where there is one array of values."""
         return Product(self.sums, *jax.tree.map(function, (self.values, self.coefficients)))
 
-    def magnitudes(self) -> "Product":
-        return self.map(jnp.abs)
-
     def times(self, x: Array) -> Array:
         def bucket(table: AnyArray, coefficients: Array | None) -> Array:
             chunks, length, _, size = table.shape
