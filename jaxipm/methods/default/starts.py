@@ -78,18 +78,18 @@ def warm(task: Task, units: Units, start: Point) -> Warm:
     primal = _Error.of(violations)
     dual = _Error.of(jnp.where(p.fixed, 0, abs(unpaid + point.lower + point.upper)) * units.column / units.objective)
     products = _positive_part(p, left, at.x - p.lb, p.ub - at.x) * old_z
-    gap = products.total() / (positive(p.count) * units.objective)
     # A constraint that has come loose leaves no residual, but x has to go back to it, or its multiplier to zero.
     # Nor does a smoothing that has changed.
     off_centre = p.masked(abs(products.joined() - central_target(p.full(0), task.smoothing)))
-    loosened = _Error.of(jnp.sqrt(off_centre / units.objective))
+    loosened = total(off_centre) / (positive(p.count) * units.objective)
 
     # A violated row moves all its variables, so one that ties them together counts for more than a short one.
     by_variable = p.K.map(indicator).transposed_times(violations**2)
     moved = jnp.minimum(jnp.sqrt(total(by_variable) / p.n), primal.worst)
-    error = jnp.maximum(jnp.maximum(PRIMAL_WEIGHT * moved, loosened.typical / 2), dual.typical)
+    error = jnp.maximum(jnp.maximum(PRIMAL_WEIGHT * moved, jnp.sqrt(loosened) / 2), dual.typical)
     lift = computed_once(jnp.clip(error, LEAST_LIFT, MOST_LIFT))
-    least = computed_once(central_target(jnp.maximum(lift**2 / 2, gap) * units.objective, task.smoothing))
+    mean = products.total() / positive(p.count)
+    least = computed_once(central_target(jnp.maximum(lift**2 / 2 * units.objective, mean), task.smoothing))
     z = _positive_part(p, -start.y, -unpaid, unpaid)
     unit = p.parts(units.row, units.column, units.column)
     margins = (unit * lift).map(jnp.minimum, z.map(jnp.reciprocal) * least)
@@ -99,4 +99,4 @@ def warm(task: Task, units: Units, start: Point) -> Warm:
     if task.smoothing is not None:
         has_run_away = (task.smoothing > 0) & ((at.z * unit).largest() > RUNAWAY * units.objective)
         typical = jnp.where(has_run_away, jnp.inf, typical)
-    return Warm(Iterate(x, at.y, s, z), typical + gap, worst + gap)
+    return Warm(Iterate(x, at.y, s, z), typical + loosened, worst + loosened)
