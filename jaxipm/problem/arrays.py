@@ -65,8 +65,11 @@ def as_real(value: Any, name: str, dtype: np.dtype) -> AnyArray:
     if jnp.issubdtype(array.dtype, jnp.complexfloating):
         raise TypeError(f"{name} must be real, but has dtype {array.dtype}")
     if isinstance(array, jax.Array):
+        dtype = jax.dtypes.canonicalize_dtype(dtype)
+        if array.dtype == dtype and not array.weak_type:  # Under `grad`, even an idle conversion takes time.
+            return array
         with staying_concrete(array):
-            return jnp.asarray(array, jax.dtypes.canonicalize_dtype(dtype))
+            return jnp.asarray(array, dtype)
     if array.dtype.kind in "SUMm" or (array.dtype == object and any(_not_a_number(v) for v in array.flat)):
         raise TypeError(f"{name} must hold numbers only")
     with np.errstate(over="ignore"):
