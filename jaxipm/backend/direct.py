@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxipm.backend import strategies, threads
+from jaxipm.backend import fusion, strategies, threads
 from jaxipm.backend.batch import Plan, Window, batch_of, cost_for, traced_once, window_size
 from jaxipm.backend.host import Positions, Table, index
 from jaxipm.backend.lanes import WIDE
@@ -66,8 +66,7 @@ def _window_output(program: _Program, inputs: Tree, outcome: Tree, count: Array 
     return _Output(outcome, window.finish(inputs, start, outcome), wanted)
 
 
-# Only the outermost `jit` can ask for the widest vectors that the CPU has, which XLA does not use unasked.
-_on_window = jax.jit(_window_output, static_argnums=0, compiler_options={"xla_cpu_prefer_vector_width": 512})
+_on_window = jax.jit(_window_output, static_argnums=0, compiler_options=fusion.outermost_options())
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
