@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 
 import jaxipm
 from jaxipm import Status
@@ -15,12 +16,13 @@ def test_a_plain_batch_of_sparse_lps_with_an_infeasible_one():
     np.testing.assert_allclose(result.fun[1:], n * b[1:], rtol=1e-7)
 
 
-def test_the_gradient_of_a_float32_qp_under_jit_and_vmap():
+@pytest.mark.parametrize("stage", [jax.jit, lambda function: function], ids=["jit", "outside jit"])
+def test_the_gradient_of_a_float32_qp_under_vmap(stage):
     """Within a simplex, the point nearest to -c moves as c does, less its mean."""
 
     def first_share(c):
         return jaxipm.quadprog(np.eye(3, dtype=np.float32), c, A_eq=[[1, 1, 1]], b_eq=[1], bounds=(0, None)).x[0]
 
     costs = np.random.default_rng(0).uniform(0, 0.2, (5, 3)).astype(np.float32)
-    gradient = jax.jit(jax.vmap(jax.grad(first_share)))(costs)
+    gradient = stage(jax.vmap(jax.grad(first_share)))(costs)
     np.testing.assert_allclose(gradient, np.tile([-2 / 3, 1 / 3, 1 / 3], (5, 1)), atol=1e-5)
