@@ -105,7 +105,7 @@ def own_shard_map():
 
 def uneven_on_the_host():
     jax.config.update("jax_num_cpu_devices", 2)
-    costs, _, corners = _simplices()
+    costs, solve, corners = _simplices()
     lp = jaxipm.LP(costs[:7], A_eq=np.ones((1, 3)), b_eq=[1])
     result = jaxipm.solve_sharded(lp)
     np.testing.assert_allclose(result.x, corners[:7], atol=1e-6)
@@ -114,6 +114,11 @@ def uneven_on_the_host():
     result = jaxipm.solve(jax.device_put(lp, second))
     np.testing.assert_allclose(result.x, corners[:7], atol=1e-6)
     assert result.x.devices() == {second}
+    assert jax.vmap(solve)(jax.device_put(costs, second)).x.devices() == {second}
+    c = jax.device_put(costs[0], second)
+    with jax.transfer_guard_device_to_device("disallow"):
+        fun, change = jax.jvp(lambda c: solve(c).fun, (c,), (c,))
+    np.testing.assert_allclose([fun, change], costs[0].min(), atol=1e-5)
 
 
 def repeated(name):

@@ -66,7 +66,7 @@ def test_nested_vmaps_on_any_axes(seed):
         maps.append(tuple(axes))
 
     def driven(*pair):
-        return eager.on_values(lambda pair, axes, _: jnp.sum(pair[0] - pair[1], axis=axes), pair, 1)
+        return eager.on_values(lambda pair, axes, _: jnp.sum(pair[0] - pair[1], axis=axes), pair, 1).values
 
     def expected(a, b):
         return jnp.sum(a - b, axis=1)
@@ -97,6 +97,10 @@ def test_arrays_that_are_traced_for_later_are_out_of_reach(stage):
 
 def test_an_empty_vmap():
     assert jax.vmap(cheapest_corner)(costs(0), np.ones(0)).x.shape == (0, 4)
+
+
+def test_a_random_key_is_out_of_reach():
+    assert eager.on_values(lambda key, *_: key, jax.random.key(0), 0) is None
 
 
 def test_the_offset_of_a_maximisation():

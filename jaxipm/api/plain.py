@@ -35,14 +35,15 @@ def _solves(call: Call) -> int:
 def _reporting(call: Call, inputs: Inputs, report: Callable[[int], None]) -> Result:
     axes = len(call.batch)
     may_drive = 0 not in call.batch and not is_debugging()
-    if may_drive and (home := placement.home_of(jax.tree.leaves(inputs))):
-        return _driven(call, report, inputs, axes, home).result
+    driven = functools.partial(_driven, call, report)
+    if may_drive and (home := placement.home_of(jax.tree.leaves(inputs))) is not None:
+        return driven(inputs, axes, home).result
 
     inputs = owned(inputs)
     if (mesh := meshes.explicit_mesh(inputs)) is not None:
         result = meshes.run_as_placed(mesh, call, inputs)
-    elif may_drive and (found := eager.on_values(functools.partial(_driven, call, report), inputs, axes)):
-        result = with_derivatives(call, inputs, found)
+    elif may_drive and (found := eager.on_values(driven, inputs, axes)) is not None:
+        result = with_derivatives(call, inputs, found.values) if found.is_differentiated else found.values.result
     else:
         result = run(call, inputs)
     if report is not progress.unseen:
@@ -52,6 +53,8 @@ def _reporting(call: Call, inputs: Inputs, report: Callable[[int], None]) -> Res
 
 
 def _driven(call: Call, report: Callable[[int], None], inputs: Inputs, axes: int, home: placement.Home) -> Solved:
+    """A batch goes through NumPy. A single problem's arrays stay where they are, and so take its programs there."""
+
     def drive(plan: Plan, inputs: Inputs, axes: int) -> Result:
         if axes == 0:
             return direct.carry_out(plan, inputs, axes, report)

@@ -8,6 +8,7 @@ unless a pass that expects few problems gets many.
 
 import functools
 import math
+import os
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxipm.backend import fusion, strategies, threads
+from jaxipm.backend import strategies, threads
 from jaxipm.backend.batch import Plan, Window, batch_of, cost_for, traced_once, window_size
 from jaxipm.backend.host import Positions, Table, index
 from jaxipm.backend.lanes import WIDE
@@ -66,7 +67,19 @@ def _window_output(program: _Program, inputs: Tree, outcome: Tree, count: Array 
     return _Output(outcome, window.finish(inputs, start, outcome), wanted)
 
 
-_on_window = jax.jit(_window_output, static_argnums=0, compiler_options=fusion.outermost_options())
+def _compiler_options() -> dict[str, int]:
+    """Only a `jit` that is inside no other may set these.
+
+    XLA does not use a CPU's widest vectors unasked. On JAX 0.12, LLVM's first level of optimisation compiles a fifth
+    sooner and runs as fast. On 0.10 it slows sparse tiles by up to a quarter. A level in `XLA_FLAGS` is left to stand.
+    """
+    options, level = {"xla_cpu_prefer_vector_width": 512}, "xla_backend_optimization_level"
+    if jax.__version_info__ >= (0, 12) and level not in os.environ.get("XLA_FLAGS", ""):
+        options[level] = 1
+    return options
+
+
+_on_window = jax.jit(_window_output, static_argnums=0, compiler_options=_compiler_options())
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

@@ -5,8 +5,9 @@ are known, and at its abstract evaluation if they are being traced for later. Te
 """
 
 import contextlib
+import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NoReturn, TypeAlias, TypeVar
+from typing import Any, NamedTuple, NoReturn, TypeAlias
 
 import jax
 import numpy as np
@@ -15,47 +16,58 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching
 
 from jaxipm.backend import placement
+from jaxipm.backend.lanes import AnyArray
 from jaxipm.backend.rows import Tree
 
-Output = TypeVar("Output")
+Function: TypeAlias = Callable[[Tree, int, placement.Home], Tree]
 # For one `vmap`, the axis that it maps in each leaf, or None where the leaf is shared.
 Mapped: TypeAlias = tuple[int | None, ...]
-Flat: TypeAlias = Callable[[list[np.ndarray], int, placement.Home], list[Array]]
+
+
+class Found(NamedTuple):
+    values: Tree  # They have no derivatives.
+    is_differentiated: bool  # Whether JAX has asked for some.
 
 
 class _OutOfReachError(Exception):
     """The arrays are not known yet, or not on one CPU device, or there are none in the batch."""
 
 
-def on_values(function: Callable[[Tree, int, placement.Home], Output], inputs: Tree, axes: int) -> Output | None:
-    """`function(arrays, axes, home)` without derivatives, or None unless the arrays can be read on one CPU device.
+@dataclasses.dataclass(eq=False)
+class _Errand:
+    """What goes down with the leaves, and what is learnt on the way."""
+
+    function: Function
+    axes: int
+    given: Any
+    returned: Any = None
+    is_differentiated: bool = False
+
+
+def on_values(function: Function, inputs: Tree, axes: int) -> Found | None:
+    """`function(arrays, axes, home)`, or None unless the arrays can be read on one CPU device.
 
     The leaves of `inputs` and of the output have `axes` batch axes in front. Each `vmap` gives the function one more.
     """
     leaves, given = jax.tree.flatten(inputs)
-    returned = []
-
-    def flat(arrays: list[np.ndarray], added: int, home: placement.Home) -> list[Array]:
-        outputs, structure = jax.tree.flatten(function(jax.tree.unflatten(given, arrays), added + axes, home))
-        returned.append(structure)
-        return outputs
-
+    errand = _Errand(function, axes, given)
     with contextlib.suppress(_OutOfReachError):
-        outputs = _on_values.bind(*leaves, function=flat, vmaps=())
-        return jax.tree.unflatten(returned.pop(), outputs)
+        outputs = _on_values.bind(*leaves, errand=errand, vmaps=())
+        return Found(jax.tree.unflatten(errand.returned, outputs), errand.is_differentiated)
     return None
 
 
-def _carry_out(*leaves: Array, function: Flat, vmaps: tuple[Mapped, ...]) -> list[Array]:
+def _carry_out(*leaves: AnyArray, errand: _Errand, vmaps: tuple[Mapped, ...]) -> list[Array]:
     home = placement.home_of(leaves)
     if home is None:
         raise _OutOfReachError
-    arrays = [np.asarray(leaf) for leaf in leaves]
     for place, mapped in enumerate(vmaps):
-        arrays = [_moved(array, axis, place) for array, axis in zip(arrays, mapped, strict=True)]
-    if any(0 in array.shape[: len(vmaps)] for array in arrays):
+        leaves = tuple(_moved(np.asarray(leaf), axis, place) for leaf, axis in zip(leaves, mapped, strict=True))
+    axes = len(vmaps) + errand.axes
+    if any(0 in leaf.shape[:axes] for leaf in leaves):
         raise _OutOfReachError
-    return function(arrays, len(vmaps), home)
+    outputs, errand.returned = jax.tree.flatten(errand.function(jax.tree.unflatten(errand.given, leaves), axes, home))
+    return outputs
 
 
 def _moved(array: np.ndarray, axis: int | None, place: int) -> np.ndarray:
@@ -67,13 +79,14 @@ def _trace(*_: object, **__: object) -> NoReturn:
     raise _OutOfReachError
 
 
-def _map(leaves: Sequence[Array], mapped: Mapped, *, function: Flat, vmaps: tuple[Mapped, ...]) -> tuple[Any, ...]:
-    outputs = _on_values.bind(*leaves, function=function, vmaps=(tuple(mapped), *vmaps))
+def _map(leaves: Sequence[Array], mapped: Mapped, *, errand: _Errand, vmaps: tuple[Mapped, ...]) -> tuple[Any, ...]:
+    outputs = _on_values.bind(*leaves, errand=errand, vmaps=(tuple(mapped), *vmaps))
     return outputs, [0] * len(outputs)
 
 
-def _differentiate(leaves: Sequence[Array], _: object, **params: Any) -> tuple[list[Array], list[ad.Zero]]:
-    outputs = _on_values.bind(*leaves, **params)
+def _differentiate(leaves: Sequence[Array], _: object, *, errand: _Errand, vmaps: object) -> tuple[Any, ...]:
+    errand.is_differentiated = True
+    outputs = _on_values.bind(*leaves, errand=errand, vmaps=vmaps)
     return outputs, [ad.Zero(jax.typeof(output).to_tangent_aval()) for output in outputs]
 
 

@@ -5,7 +5,6 @@ An accelerator gets none of them. They rest on two attributes that XLA does not 
 """
 
 import functools
-import os
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
@@ -37,18 +36,6 @@ def warn_of_slower_path() -> None:
         RuntimeWarning,
         stacklevel=2,
     )
-
-
-def outermost_options() -> dict[str, int]:
-    """The compiler's options for a program of tiles. Only a `jit` that is inside no other may set any.
-
-    XLA does not use a CPU's widest vectors unasked. On JAX 0.12, LLVM's first level of optimisation compiles a fifth
-    sooner and runs as fast. On 0.10 it slows sparse tiles by up to a quarter. A level in `XLA_FLAGS` is left to stand.
-    """
-    options, level = {"xla_cpu_prefer_vector_width": 512}, "xla_backend_optimization_level"
-    if jax.__version_info__ >= (0, 12) and level not in os.environ.get("XLA_FLAGS", ""):
-        options[level] = 1
-    return options
 
 
 def _not_inlined(function: Function, static_argnums: Sequence[int] = ()) -> Function:

@@ -17,11 +17,11 @@ class Home(NamedTuple):
 
 
 def home_of(leaves: Sequence[jax.Array | np.ndarray]) -> Home | None:
-    """None unless the arrays are concrete, and a call on them would run at once on one CPU device."""
+    """None unless NumPy can read the arrays, and a call on them would run at once on one CPU device."""
     if in_transformation() or not jax.sharding.get_abstract_mesh().empty:
         return None
     arrays = [leaf for leaf in leaves if not isinstance(leaf, np.ndarray)]
-    if arrays and is_traced(arrays):
+    if arrays and (is_traced(arrays) or not all(isinstance(array.dtype, np.dtype) for array in arrays)):
         return None
     tied = {device for array in arrays if array.committed for device in array.sharding.device_set}
     if len(tied) > 1:
