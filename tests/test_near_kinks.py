@@ -1,5 +1,7 @@
 """Exact derivatives and vertices where a constraint is nearly active, or nearly inactive, but not within `tol`."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -91,7 +93,7 @@ def test_the_same_in_float32_further_from_the_kink():
 
 @SLOW
 def test_a_small_multiplier_stays_active_in_an_ill_conditioned_problem():
-    """The solve stops far from the vertex, which the close look cannot reach."""
+    """The solve stops far from the vertex."""
     rng, (m, n) = np.random.default_rng(0), SHAPES["tall"]
     left, _, right = np.linalg.svd(rng.normal(size=(BATCH, n, n)))
     basis = left * np.logspace(0, -3, n)[None, None] @ right
@@ -102,6 +104,33 @@ def test_a_small_multiplier_stays_active_in_an_ill_conditioned_problem():
     db = rng.normal(size=(BATCH, m))
     expected = np.linalg.solve(basis, db[:, :n, None])[..., 0]
     np.testing.assert_array_less(errors("tall", (None, c, A, b), db, expected), 1e-5)
+
+
+def ill_conditioned(kind, condition, rng):
+    """A problem, a change in its b, and the change in x. Its first rows are active, and its last variables zero."""
+    (m, n), basic = SHAPES[kind], 30 if kind == "sparse" else 6
+    A = rng.normal(size=(m, n))
+    left, _, right = np.linalg.svd(A[:basic, :basic])
+    A[:basic, :basic] = left * np.geomspace(1, 1 / condition, basic) @ right
+    if kind == "sparse":
+        A = SHARED.copy()
+        A[1, :basic] = A[0, :basic] + A[1, :basic] / condition
+    x, z = rng.uniform(0.2, 1, (2, n)) * [np.arange(n) < basic, np.arange(n) >= basic]
+    y, slacks = rng.uniform(0.2, 1, (2, m)) * [np.arange(m) < basic, np.arange(m) >= basic]
+    db = rng.normal(size=m)
+    return (z - A.T @ y, A, A @ x + slacks), db, np.pad(np.linalg.solve(A[:basic, :basic], db[:basic]), (0, n - basic))
+
+
+@pytest.mark.parametrize("kind", ["wide", pytest.param("tall", marks=SLOW), pytest.param("sparse", marks=SLOW)])
+def test_the_face_is_found_where_choleskys_factor_cannot_see_it(kind):
+    """The solve stops anywhere along an edge that is level to within `tol`."""
+    rng, bounds = np.random.default_rng(0), (None if kind == "tall" else 0, None)
+    for condition in (1e6, 1e7):
+        cases = [ill_conditioned(kind, condition, rng) for _ in range(BATCH)]
+        (c, A, b), db, expected = jax.tree.map(lambda *leaves: np.stack(leaves), *cases)
+        problem = functools.partial(jaxipm.linprog, c, A[0] if kind == "sparse" else A, bounds=bounds)
+        found = jax.jvp(problem, (b,), (db,))[1].x
+        np.testing.assert_array_less(abs(found - expected).max(1) / abs(expected).max(1), 1e-4)
 
 
 @SLOW

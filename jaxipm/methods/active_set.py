@@ -5,9 +5,9 @@ step to the optimum would remove the slack or keep it, which is Tapia's indicato
 of indicators for identifying zero variables in interior-point methods"). While it shows neither, the step is taken. So
 two vertices are told apart even where the solve has stopped between them.
 
-Cholesky's factor spans slacks over about six decades. A smaller one looks like none, and the step's damping then leaves
-a residual, the blur. In that case a close look follows, with that span moved down: no slack counts as large, and only
-the small ones are judged. It cannot see a long move, so it counts only if its own blur is less.
+Cholesky's factor follows such a step only while the slacks span less than about six decades, and the active constraints
+have a condition number below about 1e5. Beyond that the step's damping leaves a residual, the blur. The search is then
+made again with the accurate factor, which has twice the digits.
 
 `tests/test_near_kinks.py`, `tests/test_rounded_dependence.py` and `tests/test_vertex.py` show a change in the
 constants here.
@@ -18,8 +18,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm.backend.lanes import anywhere, computed_once, largest, repeated, select, total
+from jaxipm.backend.lanes import anywhere, computed_once, largest, loop, repeated, select, total
 from jaxipm.linalg.constants import epsilon
+from jaxipm.linalg.parts import Parts
 from jaxipm.methods import conditions, system
 from jaxipm.problem.form import Point, Problem
 from jaxipm.problem.units import Units, positive
@@ -36,12 +37,14 @@ MOST_STEPS = 24
 FEW_STEPS = 2
 # Such a step is damped by about the rounding of Cholesky's factor. So is the projection onto a vertex.
 DAMPING = 1e-14
+# The same for the accurate factor.
+FINE_DAMPING = 1e-22
 # P is damped by this many times its rounding, or that would drive x along its null vectors into a bound.
 STEADY = 100.0
 # A variable weighs as if a bound were at most this many units away.
 FAR = 10.0
-# The same for the close look. It judges only the slacks below this many units, and takes fewer of them for clear.
-CLOSE = 1e-3
+# A step is sharp if its blur is below this share of `tol`.
+SHARP = 0.01
 
 
 class Face(NamedTuple):
@@ -66,40 +69,23 @@ class _Search(NamedTuple):
     goes_on: Array
 
     def is_sharp(self, tol: Array | float) -> Array:
-        return self.blur <= tol / 10
-
-
-class _Look(NamedTuple):
-    is_active: Array
-    blur: Array
-    is_close: Array  # Whether the next look is the close one,
-    is_wanted: Array  # and whether it is needed.
+        return self.blur <= SHARP * tol
 
 
 def face_of(p: Problem, point: Point, units: Units, tol: Array | float) -> Face:
     """The constraints whose slack is on its way to zero."""
-    judge, yes = _Judge(p, point, units), jnp.ones(p.lanes, bool)
-
-    def look(last: _Look) -> _Look:
-        found = judge.searched(last, MOST_STEPS)
-        is_better = (found.blur < last.blur) & (~last.is_close | _are_enough(p, found.is_active))
-        is_active = select(is_better, found.is_active, last.is_active)
-        return _Look(is_active, found.blur, is_close=yes, is_wanted=last.is_wanted & ~found.is_sharp(tol))
-
-    # The two looks share a loop, so that the step is compiled once.
-    return judge.face(repeated(look, judge.first_look(), lambda last: last.is_wanted, 2).is_active)
+    judge = _Judge(p, point, units)
+    quick = judge.searched(MOST_STEPS)
+    fine = judge.searched(MOST_STEPS, is_wanted=~quick.is_sharp(tol), accurate=True)
+    is_sharper = fine.blur < jnp.fmin(quick.blur, jnp.inf)  # Any blur is less than NaN.
+    return judge.face(select(is_sharper, fine.is_active, quick.is_active))
 
 
 def face_at_a_glance(p: Problem, point: Point, units: Units, tol: Array | float) -> tuple[Face, Array]:
     """The face after a few steps, and whether `face_of` would have stopped there too."""
     judge = _Judge(p, point, units)
-    found = judge.searched(judge.first_look(), FEW_STEPS)
+    found = judge.searched(FEW_STEPS)
     return judge.face(found.is_active), ~found.goes_on & found.is_sharp(tol)
-
-
-def _are_enough(p: Problem, is_active: Array) -> Array | bool:
-    """Whether these constraints are enough to fix x, as any are with a P. A blur only adds to those of a vertex."""
-    return p.P is not None or total(is_active.astype(p.dtype)) + total(p.fixed.astype(p.dtype)) + p.m - p.m_ub >= p.n
 
 
 class _Judge:
@@ -111,10 +97,8 @@ class _Judge:
         noise = NOISE * epsilon(p.precision)
         self.least_slack = noise * (self.unit + abs(p.h))
         # Rounding makes redundant equalities and free columns independent. Unless they give way, x is thrown far off.
-        self.give = system.Shifts(
-            columns=jnp.where(p.lower_on | p.upper_on, 0, noise * units.objective / units.column**2),
-            rows=jnp.where(p.is_equality, noise * units.row**2 / units.objective, 0),
-        )
+        columns_give = jnp.where(p.lower_on | p.upper_on, 0, noise * units.objective / units.column**2)
+        self.give = Parts([columns_give, jnp.where(p.is_equality, noise * units.row**2 / units.objective, 0)])
         s, z = p.masked(jnp.maximum(p.slacks(point.x), self.least_slack), 1), p.multipliers(point)
         self.tightness = computed_once(z * self.unit**2 / (s * units.objective))
         # Rounding has spoilt the small slacks.
@@ -124,11 +108,6 @@ class _Judge:
         self.s = jnp.where(self.tightness > 1, jnp.maximum(s, self.mu / z), s)
         self.z = p.masked(jnp.maximum(z, self.mu / self.s))
 
-    def first_look(self) -> _Look:
-        """Before any step."""
-        yes = jnp.ones(self.p.lanes, bool)
-        return _Look(self.tightness > 1, blur=self.p.full(jnp.inf), is_close=~yes, is_wanted=yes)
-
     def face(self, is_active: Array) -> Face:
         """Of these inequalities. Of a variable's two bounds, the tighter counts."""
         p = self.p
@@ -136,25 +115,16 @@ class _Judge:
         at_lower, at_upper = p.fixed | (lower > upper), (upper > 0) & (upper >= lower)
         return Face(p.join(rows > 0, p.is_equality[p.m_ub :]), at_lower, at_upper)
 
-    def searched(self, look: _Look, most_steps: int) -> _Search:
-        """After the steps that decide the constraints that are in doubt."""
-        p, units, tightness = self.p, self.units, self.tightness
-        is_small = (self.s < CLOSE * self.unit) & (tightness < CLEAR / CLOSE)
-        in_doubt = (tightness > 1 / CLEAR) & jnp.where(look.is_close, is_small, tightness < CLEAR)
-        reach = jnp.where(look.is_close, CLOSE, FAR)
-        least_weight = self.mu / reach**2  # `conditions.damping` takes the root of DAMPING times what it is given.
-        stiff = units._replace(objective=computed_once(least_weight / DAMPING**0.5 + self.curvature))
+    def searched(self, most_steps: int, is_wanted: Array | bool = True, accurate: bool = False) -> _Search:
+        """After the steps that decide the constraints that are in doubt. With the accurate factor, all are."""
+        p, tightness = self.p, self.tightness
 
         def step(last: _Search) -> _Search:
             x, y, s, z = last.x, last.y, jnp.maximum(last.s, self.least_slack), last.z
-            columns, rows = conditions.damping(p, system.diagonals(p, s, z), stiff, DAMPING, margin=STEADY)
-            shifts = system.Shifts(columns + self.give.columns, rows + self.give.rows)
             r = system.residuals(p, x, y, s, z)
-            d = system.factor(p, s, z, shifts)(r.x, r.y, r.s + s)
+            d, blur = self._to_optimum(s, z, r, accurate)
             lost = computed_once(p.masked((d.G_x - r.s) / s))  # The share of each slack that a full step removes.
             length = computed_once((1 - DECISIVE) / largest(jnp.maximum(lost, 1 - lost)))
-            in_rows = largest(abs(shifts.rows * p.point(d.x, d.y, d.z).y) / units.row)
-            in_columns = largest(abs(shifts.columns * d.x) * units.column) / units.objective
             is_open = last.is_open & ~self._is_decided(s, z, lost) & jnp.isfinite(lost)
             new = _Search(
                 x=x + length * d.x,
@@ -163,14 +133,38 @@ class _Judge:
                 z=z + length * d.z,
                 is_active=jnp.where(last.is_open, lost > 0.5, last.is_active),
                 is_open=is_open,
-                blur=jnp.maximum(in_rows, in_columns),
+                blur=blur,
                 goes_on=anywhere(is_open),
             )
             return select(last.goes_on, new, last)
 
         x, y = self.point.x, self.point.y[p.m_ub :]
-        start = _Search(x, y, self.s, self.z, look.is_active, in_doubt, blur=p.full(jnp.inf), goes_on=look.is_wanted)
+        in_doubt = tightness > 0 if accurate else (tightness > 1 / CLEAR) & (tightness < CLEAR)
+        goes_on = jnp.broadcast_to(is_wanted, p.lanes)
+        start = _Search(x, y, self.s, self.z, tightness > 1, in_doubt, blur=p.full(jnp.inf), goes_on=goes_on)
         return repeated(step, start, lambda search: search.goes_on, most_steps)
+
+    def _to_optimum(self, s: Array, z: Array, r: system.Residuals, accurate: bool) -> tuple[system.Direction, Array]:
+        """Newton's step, and its blur. A second solve takes out most of what the damping has left in the first."""
+        units, reduced = self.units, system.Reduced(self.p, s, z)
+        shifts = self._shifts(s, z, FINE_DAMPING if accurate else DAMPING)
+        solve = reduced.factor(system.Shifts(*shifts), accurate)
+
+        def refine(_: object, last: tuple[Parts, Parts]) -> tuple[Parts, Parts]:
+            found, left = last
+            correction = Parts(solve(*left))
+            return found + correction, shifts * correction
+
+        right = Parts(reduced.right(r.x, r.y, r.s + s))
+        found, (in_columns, in_rows) = loop(0, 2, refine, (right.map(jnp.zeros_like), right))
+        blur = jnp.maximum(largest(abs(in_rows) / units.row), largest(abs(in_columns) * units.column) / units.objective)
+        dx, dy = found
+        return reduced.direction(dx, dy, r.s + s), blur
+
+    def _shifts(self, s: Array, z: Array, share: float) -> Parts:
+        least_weight = self.mu / FAR**2  # `conditions.damping` takes the root of the share times what it is given.
+        stiff = self.units._replace(objective=computed_once(least_weight / share**0.5 + self.curvature))
+        return conditions.damping(self.p, system.diagonals(self.p, s, z), stiff, share, margin=STEADY) + self.give
 
     def _is_decided(self, s: Array, z: Array, lost: Array) -> Array:
         """Whether a full step leaves one of each pair negligible, beside what it was and beside the other."""

@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxipm.linalg import newton
 from jaxipm.linalg.parts import Parts
+from jaxipm.linalg.system import NewtonSolve, Pair
 from jaxipm.problem.form import Problem
 
 
@@ -59,6 +60,32 @@ def diagonals(p: Problem, s: Array, z: Array) -> Parts:
     return Parts([jnp.where(p.fixed, jnp.inf, lower + upper), E])
 
 
+class Reduced:
+    """The system of `linalg.system` for an iterate, and the way there and back."""
+
+    def __init__(self, p: Problem, s: Array, z: Array) -> None:
+        D, self.E = diagonals(p, s, z)
+        self.p, self.D, self.weight = p, p.curved(D), p.masked(z / s)
+
+    def factor(self, shifts: tuple[Array | float, Array | float], accurate: bool) -> NewtonSolve:
+        """With `shifts` added to the diagonals for the columns and the rows."""
+        columns, rows = shifts
+        return self.p.K.factor(self.D + columns, self.E + rows, accurate=accurate)
+
+    def right(self, rx: Array, ry: Array, rs: Array) -> Pair:
+        """Its right-hand side."""
+        _, lower, upper = self.p.unstack(self.weight * rs)
+        return rx - lower + upper, self.p.join(rs[: self.p.m_ub], ry)
+
+    def direction(self, dx: Array, dy: Array, rs: Array) -> Direction:
+        """From its solution."""
+        p, rows = self.p, slice(self.p.m_ub)
+        dx = jnp.where(p.fixed, 0, dx)
+        G_x = p.masked(p.stack(rs[rows] - self.E[rows] * dy[rows], -dx, dx))
+        _, lower, upper = p.unstack(self.weight * (G_x - rs))
+        return Direction(dx, dy[p.m_ub :], p.masked(p.stack(-dy, lower, upper)), G_x)
+
+
 def factor(
     p: Problem,
     s: Array,
@@ -72,21 +99,8 @@ def factor(
     With `refinements`, the factor is the accurate one, and that many steps take the shifts out again.
     `quick` keeps Cholesky's factor for refinement.
     """
-    rows = slice(p.m_ub)
-    D, E = diagonals(p, s, z)
-    D, weight, inverse = p.curved(D), p.masked(z / s), E[rows]
-    column_shift, row_shift = shifts
-    shifted = D + column_shift, E + row_shift
-    solve_reduced = p.K.factor(*shifted, accurate=refinements > 0 and not quick)
+    reduced = Reduced(p, s, z)
+    solve = reduced.factor(shifts, accurate=refinements > 0 and not quick)
     if refinements:
-        solve_reduced = newton.refined(solve_reduced, p.K, D, E, refinements)
-
-    def solve(rx: Array, ry: Array, rs: Array) -> Direction:
-        _, lower, upper = p.unstack(weight * rs)
-        dx, dy = solve_reduced(rx - lower + upper, p.join(rs[: p.m_ub], ry))
-        dx = jnp.where(p.fixed, 0, dx)
-        G_x = p.masked(p.stack(rs[rows] - inverse * dy[rows], -dx, dx))
-        _, lower, upper = p.unstack(weight * (G_x - rs))
-        return Direction(dx, dy[p.m_ub :], p.masked(p.stack(-dy, lower, upper)), G_x)
-
-    return solve
+        solve = newton.refined(solve, p.K, reduced.D, reduced.E, refinements)
+    return lambda rx, ry, rs: reduced.direction(*solve(*reduced.right(rx, ry, rs)), rs)
