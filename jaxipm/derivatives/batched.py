@@ -18,7 +18,7 @@ from jaxipm.problem.form import Data, Point
 
 
 class Kind(NamedTuple):
-    """What is known of a differentiated solve while tracing. With a traced mu, it may be both exact and smooth."""
+    """What is known of a differentiated solve while tracing. With traced smoothing, it is both exact and smooth."""
 
     shape: Shape
     nonnegative: bool

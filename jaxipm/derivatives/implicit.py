@@ -1,6 +1,7 @@
 """The derivative of a solution, by differentiating the conditions that it satisfies.
 
-With K for `A_ub` above `A_eq`, y for their marginals, and `slack * multiplier = mu` for each inequality:
+With K for `A_ub` above `A_eq`, y for their marginals, mu for the smoothing, and `slack * multiplier = mu` for each
+inequality:
 
     dc + dP x + P dx - dK'y - K'dy - d lower - d upper = 0
     d multiplier = multiplier dmu/mu - (multiplier^2/mu) d slack       at a central point
@@ -30,8 +31,8 @@ from jaxipm.problem.result import Constraints, Result
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def attach(kind: Kind, vertex: bool, data: Data, mu: Array, result: Result) -> Result:
-    """`result`, which solves `data`, with its derivatives in `data` and `mu`. Exact ones may be at a `vertex`."""
+def attach(kind: Kind, vertex: bool, data: Data, smoothing: Array, result: Result) -> Result:
+    """`result`, which solves `data`, with derivatives in `data` and `smoothing`. Exact ones may be at a `vertex`."""
     return result
 
 
@@ -43,7 +44,7 @@ class _Conditions(NamedTuple):
     K: BatchMatrix
     at: Point
     smooth: Array
-    per_mu: Array  # 1/mu where smooth.
+    per_smoothing: Array  # Zero unless smooth.
     held: Face  # The rows that take part, and the bounds that pin their variable.
     columns: Array  # The variables that are not pinned.
     lower_weight: Array
@@ -58,18 +59,18 @@ class _Change(NamedTuple):
     b: Array
     lb: Array
     ub: Array
-    growth: Array  # dmu/mu
+    growth: Array  # Of the smoothing, relative to its size.
 
 
 def _rule(
     kind: Kind, vertex: bool, primals: tuple[Data, Array, Result], tangents: tuple[Data, Array, Result]
 ) -> tuple[Result, Result]:
-    data, mu, _ = primals
+    data, smoothing, _ = primals
     result = attach(kind, vertex, *primals)
-    d_data, d_mu = jax.tree.map(lambda t: None if isinstance(t, SymbolicZero) else t, tangents[:2])
+    d_data, d_smoothing = jax.tree.map(lambda t: None if isinstance(t, SymbolicZero) else t, tangents[:2])
     rows_move = bool(jax.tree.leaves(d_data._replace(c=None, P=None)))
-    conditions = _conditions(kind, vertex, rows_move, data, mu, result)
-    change = _change(conditions, d_data, d_mu)
+    conditions = _conditions(kind, vertex, rows_move, data, smoothing, result)
+    change = _change(conditions, d_data, d_smoothing)
     d, d_slack = _response(kind, conditions, change, bounds_move=d_data.lb is not None or d_data.ub is not None)
     d_fun = _objective_change(kind, conditions, change, d.x, _where_solved(result, data.c), d_data)
 
@@ -87,12 +88,12 @@ def _rule(
 attach.defjvp(_rule, symbolic_zeros=True)
 
 
-def _conditions(kind: Kind, vertex: bool, rows_move: bool, data: Data, mu: Array, result: Result) -> _Conditions:
+def _conditions(kind: Kind, vertex: bool, rows_move: bool, data: Data, smoothing: Array, result: Result) -> _Conditions:
     y = jnp.concatenate([result.ineqlin.marginals, result.eqlin.marginals], -1)
     at = Point(*(_where_solved(result, v) for v in (result.x, y, result.lower.marginals, result.upper.marginals)))
     solved = result.success[..., None]
-    smooth = solved & (mu[..., None] > 0)
-    per_mu = jnp.where(smooth, 1 / jnp.where(smooth, mu[..., None], 1), 0)
+    smooth = solved & (smoothing[..., None] > 0)
+    per_smoothing = jnp.where(smooth, 1 / jnp.where(smooth, smoothing[..., None], 1), 0)
 
     is_equality = jnp.arange(y.shape[-1]).reshape((1,) * kind.axes + (-1,)) >= kind.shape.m_ub
     held = _held_at_centre(kind, data, at, solved, is_equality)
@@ -100,7 +101,9 @@ def _conditions(kind: Kind, vertex: bool, rows_move: bool, data: Data, mu: Array
         if vertex:
             active = _of_vertex(result, is_equality)
         else:
-            active = batched.active_set(kind, data, at._replace(y=_at_least_one_row(at.y)), result.success & (mu == 0))
+            active = batched.active_set(
+                kind, data, at._replace(y=_at_least_one_row(at.y)), result.success & (smoothing == 0)
+            )
         fixed = held.lower | held.upper
         held = Face(
             rows=jnp.where(smooth, held.rows, solved & active.rows[..., : y.shape[-1]]),
@@ -113,16 +116,16 @@ def _conditions(kind: Kind, vertex: bool, rows_move: bool, data: Data, mu: Array
     soft = smooth & held.rows & ~is_equality
     return _Conditions(
         data=data,
-        smoothing=jnp.where(result.success, mu, 1),
+        smoothing=jnp.where(result.success, smoothing, 1),
         K=BatchMatrix(data, kind.shape.m_ub, kind.shape.m_eq).finite(),
         at=at,
         smooth=smooth,
-        per_mu=per_mu,
+        per_smoothing=per_smoothing,
         held=held,
         columns=columns,
-        lower_weight=jnp.where(columns, at.lower**2 * per_mu, 0),
-        upper_weight=jnp.where(columns, at.upper**2 * per_mu, 0),
-        E=jnp.where(soft, 1 / jnp.where(soft, at.y**2 * per_mu, 1), 0),
+        lower_weight=jnp.where(columns, at.lower**2 * per_smoothing, 0),
+        upper_weight=jnp.where(columns, at.upper**2 * per_smoothing, 0),
+        E=jnp.where(soft, 1 / jnp.where(soft, at.y**2 * per_smoothing, 1), 0),
     )
 
 
@@ -139,7 +142,7 @@ def _of_vertex(result: Result, is_equality: Array) -> Face:
     return Face(rows, result.lower.residual == 0, result.upper.residual == 0)
 
 
-def _change(conditions: _Conditions, d: Data, d_mu: Array | None) -> _Change:
+def _change(conditions: _Conditions, d: Data, d_smoothing: Array | None) -> _Change:
     at, dK = conditions.at, conditions.K._replace(data=d)
     db = jnp.concatenate([_or_zeros(d.b_ub, at.y[..., : dK.m_ub]), _or_zeros(d.b_eq, at.y[..., dK.m_ub :])], -1)
     return _Change(
@@ -147,7 +150,9 @@ def _change(conditions: _Conditions, d: Data, d_mu: Array | None) -> _Change:
         b=db - dK.times(at.x),
         lb=_or_zeros(d.lb, at.x),
         ub=_or_zeros(d.ub, at.x),
-        growth=jnp.zeros_like(conditions.per_mu) if d_mu is None else d_mu[..., None] * conditions.per_mu,
+        growth=jnp.zeros_like(conditions.per_smoothing)
+        if d_smoothing is None
+        else d_smoothing[..., None] * conditions.per_smoothing,
     )
 
 
