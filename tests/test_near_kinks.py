@@ -48,10 +48,13 @@ def near_a_kink(kind, distance, multiplier, rng):
     return (P, z - P @ x - A.T @ y, A, A @ x + slacks), db, x, per_b @ db[is_active]
 
 
+def stacked(cases):
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *cases)
+
+
 def batch(kind, distance, multiplier=1.0):
     rng = np.random.default_rng(0)
-    cases = [near_a_kink(kind, distance, multiplier, rng) for _ in range(BATCH)]
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *cases)
+    return stacked([near_a_kink(kind, distance, multiplier, rng) for _ in range(BATCH)])
 
 
 def solve(kind, P, c, A, b, **options):
@@ -121,16 +124,27 @@ def ill_conditioned(kind, condition, rng):
     return (z - A.T @ y, A, A @ x + slacks), db, np.pad(np.linalg.solve(A[:basic, :basic], db[:basic]), (0, n - basic))
 
 
+def ill_conditioned_errors(kind, condition, rng):
+    (c, A, b), db, expected = stacked([ill_conditioned(kind, condition, rng) for _ in range(BATCH)])
+    bounds = (None if kind == "tall" else 0, None)
+    problem = functools.partial(jaxipm.linprog, c, A[0] if kind == "sparse" else A, bounds=bounds)
+    found = jax.jvp(problem, (b,), (db,))[1].x
+    return abs(found - expected).max(1) / abs(expected).max(1)
+
+
 @pytest.mark.parametrize("kind", ["wide", pytest.param("tall", marks=SLOW), pytest.param("sparse", marks=SLOW)])
 def test_the_face_is_found_where_choleskys_factor_cannot_see_it(kind):
     """The solve stops anywhere along an edge that is level to within `tol`."""
-    rng, bounds = np.random.default_rng(0), (None if kind == "tall" else 0, None)
+    rng = np.random.default_rng(0)
     for condition in (1e6, 1e7):
-        cases = [ill_conditioned(kind, condition, rng) for _ in range(BATCH)]
-        (c, A, b), db, expected = jax.tree.map(lambda *leaves: np.stack(leaves), *cases)
-        problem = functools.partial(jaxipm.linprog, c, A[0] if kind == "sparse" else A, bounds=bounds)
-        found = jax.jvp(problem, (b,), (db,))[1].x
-        np.testing.assert_array_less(abs(found - expected).max(1) / abs(expected).max(1), 1e-4)
+        np.testing.assert_array_less(ill_conditioned_errors(kind, condition, rng), 1e-4)
+
+
+def test_the_search_follows_a_long_edge_to_its_end():
+    """About one in fifty of these needs dozens of steps."""
+    rng = np.random.default_rng(0)
+    is_right = np.concatenate([ill_conditioned_errors("wide", 1e9, rng) < 1e-2 for _ in range(24)])
+    assert is_right.mean() > 0.995
 
 
 @SLOW

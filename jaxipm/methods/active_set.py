@@ -33,6 +33,8 @@ CLEAR = 1e7
 DECISIVE = 0.01
 # Near a QP's kink a step only halves the slack, and this many take it from its unit to about `tol`.
 MOST_STEPS = 24
+# This many follow a nearly level edge to its end, up to a condition number of about 1e9.
+MOST_FINE_STEPS = 96
 # This many decide all but a few problems in a hundred.
 FEW_STEPS = 2
 # Such a step is damped by about the rounding of Cholesky's factor. So is the projection onto a vertex.
@@ -44,7 +46,7 @@ STEADY = 100.0
 # A variable weighs as if a bound were at most this many units away.
 FAR = 10.0
 # A step is sharp if its blur is below this share of `tol`.
-SHARP = 0.01
+SHARP = 1e-4
 
 
 class Face(NamedTuple):
@@ -76,7 +78,7 @@ def face_of(p: Problem, point: Point, units: Units, tol: Array | float) -> Face:
     """The constraints whose slack is on its way to zero."""
     judge = _Judge(p, point, units)
     quick = judge.searched(MOST_STEPS)
-    fine = judge.searched(MOST_STEPS, is_wanted=~quick.is_sharp(tol), accurate=True)
+    fine = judge.searched(MOST_FINE_STEPS, is_wanted=~quick.is_sharp(tol), accurate=True)
     is_sharper = fine.blur < jnp.fmin(quick.blur, jnp.inf)  # Any blur is less than NaN.
     return judge.face(select(is_sharper, fine.is_active, quick.is_active))
 
@@ -104,9 +106,7 @@ class _Judge:
         # Rounding has spoilt the small slacks.
         products = total(jnp.where(self.tightness < 1, s * z, 0)) / positive(p.count)
         self.mu = computed_once(jnp.maximum(products, NOISE * epsilon(p.dtype) * units.objective))
-        # The smaller of each pair is raised until their product is the mean one, so that no pair blocks the steps.
-        self.s = jnp.where(self.tightness > 1, jnp.maximum(s, self.mu / z), s)
-        self.z = p.masked(jnp.maximum(z, self.mu / self.s))
+        self.s, self.z = self._lifted(s, z, self.mu)
 
     def face(self, is_active: Array) -> Face:
         """Of these inequalities. Of a variable's two bounds, the tighter counts."""
@@ -121,6 +121,8 @@ class _Judge:
 
         def step(last: _Search) -> _Search:
             x, y, s, z = last.x, last.y, jnp.maximum(last.s, self.least_slack), last.z
+            if accurate:  # On a long way, a pair that fell far behind would hold up dozens of steps.
+                s, z = self._lifted(s, z, computed_once(DECISIVE * total(s * z) / positive(p.count)))
             r = system.residuals(p, x, y, s, z)
             d, blur = self._to_optimum(s, z, r, accurate)
             lost = computed_once(p.masked((d.G_x - r.s) / s))  # The share of each slack that a full step removes.
@@ -143,6 +145,11 @@ class _Judge:
         goes_on = jnp.broadcast_to(is_wanted, p.lanes)
         start = _Search(x, y, self.s, self.z, tightness > 1, in_doubt, blur=p.full(jnp.inf), goes_on=goes_on)
         return repeated(step, start, lambda search: search.goes_on, most_steps)
+
+    def _lifted(self, s: Array, z: Array, mu: Array) -> tuple[Array, Array]:
+        """With the smaller of each pair raised until their product is at least mu, so that no pair blocks a step."""
+        s = jnp.where(z * self.unit**2 > s * self.units.objective, jnp.maximum(s, mu / z), s)
+        return s, self.p.masked(jnp.maximum(z, mu / s))
 
     def _to_optimum(self, s: Array, z: Array, r: system.Residuals, accurate: bool) -> tuple[system.Direction, Array]:
         """Newton's step, and its blur. A second solve takes out most of what the damping has left in the first."""
