@@ -95,6 +95,17 @@ def test_the_same_in_float32_further_from_the_kink():
 
 
 @SLOW
+def test_the_same_in_float32_at_a_degenerate_vertex():
+    """Rounding leaves the active rows in conflict, so the search goes on with every slack at its floor."""
+    (_, c, A, b), db, x, expected = batch("wide", 5e-6)
+    is_active = b - np.einsum("bij,bj->bi", A, x) < 1e-12
+    weights = np.random.default_rng(0).random((BATCH, 2, b.shape[1])) * is_active[:, None]
+    A, b, db = (np.concatenate([v, np.einsum("bij,bj...->bi...", weights, v)], 1) for v in (A, b, db))
+    c, A, b, db = map(np.float32, (c, A, b, db))
+    assert np.mean(errors("wide", (None, c, A, b), db, expected) < 1e-2) > 0.9
+
+
+@SLOW
 def test_a_small_multiplier_stays_active_in_an_ill_conditioned_problem():
     """The solve stops far from the vertex."""
     rng, (m, n) = np.random.default_rng(0), SHAPES["tall"]

@@ -22,6 +22,7 @@ from jaxipm.backend.lanes import anywhere, computed_once, largest, loop, repeate
 from jaxipm.linalg.constants import epsilon
 from jaxipm.linalg.parts import Parts
 from jaxipm.methods import conditions, system
+from jaxipm.methods.self_dual import REFINEMENTS
 from jaxipm.problem.form import Point, Problem
 from jaxipm.problem.units import Units, positive
 
@@ -33,14 +34,14 @@ CLEAR = 1e7
 DECISIVE = 0.01
 # Near a QP's kink a step only halves the slack, and this many take it from its unit to about `tol`.
 MOST_STEPS = 24
-# This many follow a nearly level edge to its end, up to a condition number of about 1e9.
+# This many follow a nearly level edge to its end, up to a condition number of about 1e10.
 MOST_FINE_STEPS = 96
 # This many decide all but a few problems in a hundred.
 FEW_STEPS = 2
 # Such a step is damped by about the rounding of Cholesky's factor. So is the projection onto a vertex.
 DAMPING = 1e-14
 # The same for the accurate factor.
-FINE_DAMPING = 1e-22
+FINE_DAMPING = 1e-24
 # P is damped by this many times its rounding, or that would drive x along its null vectors into a bound.
 STEADY = 100.0
 # A variable weighs as if a bound were at most this many units away.
@@ -67,7 +68,7 @@ class _Search(NamedTuple):
     z: Array
     is_active: Array
     is_open: Array  # A verdict stands once it is decided, since the later steps are the less accurate.
-    blur: Array  # The largest residual that the damping has left in the last step, in its unit.
+    blur: Array  # The largest residual that the damping has left in the last quick step, in its unit.
     goes_on: Array
 
     def is_sharp(self, tol: Array | float) -> Array:
@@ -78,9 +79,9 @@ def face_of(p: Problem, point: Point, units: Units, tol: Array | float) -> Face:
     """The constraints whose slack is on its way to zero."""
     judge = _Judge(p, point, units)
     quick = judge.searched(MOST_STEPS)
-    fine = judge.searched(MOST_FINE_STEPS, is_wanted=~quick.is_sharp(tol), accurate=True)
-    is_sharper = fine.blur < jnp.fmin(quick.blur, jnp.inf)  # Any blur is less than NaN.
-    return judge.face(select(is_sharper, fine.is_active, quick.is_active))
+    is_blurred = ~quick.is_sharp(tol)
+    fine = judge.searched(MOST_FINE_STEPS, is_wanted=is_blurred, accurate=True)
+    return judge.face(select(is_blurred & jnp.isfinite(total(fine.x)), fine.is_active, quick.is_active))
 
 
 def face_at_a_glance(p: Problem, point: Point, units: Units, tol: Array | float) -> tuple[Face, Array]:
@@ -103,9 +104,7 @@ class _Judge:
         self.give = Parts([columns_give, jnp.where(p.is_equality, noise * units.row**2 / units.objective, 0)])
         s, z = p.masked(jnp.maximum(p.slacks(point.x), self.least_slack), 1), p.multipliers(point)
         self.tightness = computed_once(z * self.unit**2 / (s * units.objective))
-        # Rounding has spoilt the small slacks.
-        products = total(jnp.where(self.tightness < 1, s * z, 0)) / positive(p.count)
-        self.mu = computed_once(jnp.maximum(products, NOISE * epsilon(p.dtype) * units.objective))
+        self.mu = computed_once(jnp.maximum(self._mean_product(s, z), NOISE * epsilon(p.dtype) * units.objective))
         self.s, self.z = self._lifted(s, z, self.mu)
 
     def face(self, is_active: Array) -> Face:
@@ -122,9 +121,9 @@ class _Judge:
         def step(last: _Search) -> _Search:
             x, y, s, z = last.x, last.y, jnp.maximum(last.s, self.least_slack), last.z
             if accurate:  # On a long way, a pair that fell far behind would hold up dozens of steps.
-                s, z = self._lifted(s, z, computed_once(DECISIVE * total(s * z) / positive(p.count)))
+                s, z = self._lifted(s, z, computed_once(DECISIVE * self._mean_product(s, z)))
             r = system.residuals(p, x, y, s, z)
-            d, blur = self._to_optimum(s, z, r, accurate)
+            d, blur = (self._fine_step(s, z, r), last.blur) if accurate else self._quick_step(s, z, r)
             lost = computed_once(p.masked((d.G_x - r.s) / s))  # The share of each slack that a full step removes.
             length = computed_once((1 - DECISIVE) / largest(jnp.maximum(lost, 1 - lost)))
             is_open = last.is_open & ~self._is_decided(s, z, lost) & jnp.isfinite(lost)
@@ -146,16 +145,30 @@ class _Judge:
         start = _Search(x, y, self.s, self.z, tightness > 1, in_doubt, blur=p.full(jnp.inf), goes_on=goes_on)
         return repeated(step, start, lambda search: search.goes_on, most_steps)
 
+    def _is_tight(self, s: Array, z: Array) -> Array:
+        return z * self.unit**2 > s * self.units.objective
+
+    def _mean_product(self, s: Array, z: Array) -> Array:
+        """Without the pairs whose slack is the smaller, since rounding has spoilt it."""
+        return total(jnp.where(self._is_tight(s, z), 0, s * z)) / positive(self.p.count)
+
     def _lifted(self, s: Array, z: Array, mu: Array) -> tuple[Array, Array]:
         """With the smaller of each pair raised until their product is at least mu, so that no pair blocks a step."""
-        s = jnp.where(z * self.unit**2 > s * self.units.objective, jnp.maximum(s, mu / z), s)
+        s = jnp.where(self._is_tight(s, z), jnp.maximum(s, mu / z), s)
         return s, self.p.masked(jnp.maximum(z, mu / s))
 
-    def _to_optimum(self, s: Array, z: Array, r: system.Residuals, accurate: bool) -> tuple[system.Direction, Array]:
-        """Newton's step, and its blur. A second solve takes out most of what the damping has left in the first."""
-        units, reduced = self.units, system.Reduced(self.p, s, z)
-        shifts = self._shifts(s, z, FINE_DAMPING if accurate else DAMPING)
-        solve = reduced.factor(system.Shifts(*shifts), accurate)
+    def _fine_step(self, s: Array, z: Array, r: system.Residuals) -> system.Direction:
+        """Newton's step to the optimum, as the careful stage solves for it."""
+        shifts = system.Shifts(*self._shifts(s, z, FINE_DAMPING))
+        return system.factor(self.p, s, z, shifts, REFINEMENTS)(r.x, r.y, r.s + s)
+
+    def _quick_step(self, s: Array, z: Array, r: system.Residuals) -> tuple[system.Direction, Array]:
+        """The same with Cholesky's factor, and its blur.
+
+        A damped solve leaves a residual of the shifts times its solution. A second one takes out most of that.
+        """
+        units, reduced, shifts = self.units, system.Reduced(self.p, s, z), self._shifts(s, z, DAMPING)
+        solve = reduced.factor(system.Shifts(*shifts), accurate=False)
 
         def refine(_: object, last: tuple[Parts, Parts]) -> tuple[Parts, Parts]:
             found, left = last
