@@ -7,6 +7,9 @@ import numpy as np
 import pytest
 
 import jaxipm
+from jaxipm.derivatives.systems import judged
+from jaxipm.methods import active_set
+from jaxipm.problem.form import Data, Point
 
 BATCH = 32
 SLOW = pytest.mark.slow
@@ -156,6 +159,22 @@ def test_the_search_follows_a_long_edge_to_its_end():
     rng = np.random.default_rng(0)
     is_right = np.concatenate([ill_conditioned_errors("wide", 1e9, rng) < 1e-2 for _ in range(24)])
     assert is_right.mean() > 0.995
+
+
+@SLOW
+def test_the_search_ends_where_a_slack_is_lost_in_rounding():
+    """On an accelerator, one problem that used all its steps would hold up the whole batch."""
+    (_, c, A, b), *_ = jax.tree.map(np.float32, batch("tall", 1e-7))
+    result = solve("tall", None, c, A, b)
+    data = Data(c, A, b, A_eq=None, b_eq=None, lb=None, ub=None)
+    point = Point(result.x, result.ineqlin.marginals, result.lower.marginals, result.upper.marginals)
+    in_lanes = jax.tree.map(lambda leaf: np.moveaxis(leaf, 0, -1), (data, point))
+
+    def goes_on(problem, point, units, _):
+        return active_set._Judge(problem, point, units).searched(active_set.MOST_FINE_STEPS, accurate=True).goes_on
+
+    with jax.numpy_rank_promotion("allow"):
+        assert not jax.jit(functools.partial(judged, goes_on, False))(*in_lanes).any()
 
 
 @SLOW

@@ -126,7 +126,7 @@ class _Judge:
             d, blur = (self._fine_step(s, z, r), last.blur) if accurate else self._quick_step(s, z, r)
             lost = computed_once(p.masked((d.G_x - r.s) / s))  # The share of each slack that a full step removes.
             length = computed_once((1 - DECISIVE) / largest(jnp.maximum(lost, 1 - lost)))
-            is_open = last.is_open & ~self._is_decided(s, z, lost) & jnp.isfinite(lost)
+            is_open = last.is_open & ~self._is_decided(s, z, lost) & ~self._is_spent(s, z) & jnp.isfinite(lost)
             new = _Search(
                 x=x + length * d.x,
                 y=y + length * d.y,
@@ -191,3 +191,8 @@ class _Judge:
         slack, multiplier = s / self.unit, z * self.unit / self.units.objective
         negligible = DECISIVE * jnp.minimum(slack, multiplier)
         return (abs(1 - lost) * slack <= negligible) | (abs(lost) * multiplier <= negligible)
+
+    def _is_spent(self, s: Array, z: Array) -> Array:
+        """Whether both of a pair are lost in rounding. Each further step would take the same share of the slack."""
+        least_multiplier = NOISE * epsilon(self.p.dtype) * self.units.objective / self.unit
+        return (s <= self.least_slack) & (z <= least_multiplier)
