@@ -10,6 +10,7 @@ from jaxipm.backend.partition import in_kernels
 from jaxipm.linalg import least_squares, newton
 from jaxipm.linalg.matrix import matrix
 from jaxipm.linalg.parts import Parts
+from jaxipm.linalg.system import Accuracy
 
 LANES = 3
 
@@ -31,7 +32,7 @@ def test_residuals(layout, solver, m, n):
 
     def solve(K, D, E, p, q):
         K = matrix(K, m <= n, D.shape[1:])
-        plain = K.factor(D, E, accurate=solver == "accurate")
+        plain = K.factor(D, E, Accuracy.FULL if solver == "accurate" else Accuracy.CHOLESKY)
         return (newton.conjugate(plain, K, D, E) if solver == "conjugate" else plain)(p, q)
 
     dx, dy = on(layout, solve, K, D, E, p, q)

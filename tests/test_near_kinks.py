@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 import jaxipm
+from jaxipm.api.prepare import prepare
 from jaxipm.derivatives.systems import judged
+from jaxipm.linalg.sparse.analysis import Analysis
 from jaxipm.methods import active_set
 from jaxipm.problem.form import Data, Point
 
@@ -159,6 +161,29 @@ def test_the_search_follows_a_long_edge_to_its_end():
     rng = np.random.default_rng(0)
     is_right = np.concatenate([ill_conditioned_errors("wide", 1e9, rng) < 1e-2 for _ in range(24)])
     assert is_right.mean() > 0.995
+
+
+def nearly_dependent_rows(condition, count, seed):
+    """The errors of sparse problems, each with an active row that two others give to within 1 / condition."""
+    rng, (m, n), basic = np.random.default_rng(seed), SHAPES["sparse"], 30
+    used = SHARED != 0
+    used[7] |= used[3] | used[5]
+    A = used * rng.normal(size=(count, m, n)) + 3 * np.eye(m, n)
+    A[:, 7, :basic] = (0.7 * A[:, 3] + 0.4 * A[:, 5] + A[:, 7] / condition)[:, :basic]
+    x, z = (rng.uniform(0.2, 1, (count, n)) * mask for mask in (np.arange(n) < basic, np.arange(n) >= basic))
+    y, slacks = (rng.uniform(0.2, 1, (count, m)) * mask for mask in (np.arange(m) < basic, np.arange(m) >= basic))
+    c, b, db = z - np.einsum("bij,bi->bj", A, y), np.einsum("bij,bj->bi", A, x) + slacks, rng.normal(size=(count, m))
+    expected = np.linalg.solve(A[:, :basic, :basic], db[:, :basic, None])[..., 0]
+
+    A_ub = jaxipm.Sparse(A[:, used], *np.nonzero(used), (m, n))
+    assert isinstance(prepare(jaxipm.LP(c, A_ub, b))[0].setup.shape.analysis, Analysis)
+    found = jax.jvp(lambda b: jaxipm.linprog(c, A_ub, b).x, (b,), (db,))[1][:, :basic]
+    return abs(found - expected).max(1) / abs(expected).max(1)
+
+
+@SLOW
+def test_sparse_algebra_tells_nearly_dependent_rows_apart_as_dense_does():
+    assert np.mean(nearly_dependent_rows(1e10, count=256, seed=0) < 1e-2) > 0.97
 
 
 @SLOW

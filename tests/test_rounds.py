@@ -13,6 +13,7 @@ from jaxipm.linalg.sparse import rounds, steps
 from jaxipm.linalg.sparse.analysis import Analysis
 from jaxipm.linalg.sparse.matrix import SparseMatrix
 from jaxipm.linalg.sparse.ordering import order
+from jaxipm.linalg.system import Accuracy
 from tests.problems import x64_off
 from tests.test_linalg import solve_both
 
@@ -27,7 +28,7 @@ def check_residuals(wrap, values, K, rng, accurate=False):
     D[:, 0] = E[:, 1] = np.inf
 
     def solve(values, D, E, p, q):
-        return wrap(values).factor(D, E, accurate)(p, q)
+        return wrap(values).factor(D, E, Accuracy.GUARDED if accurate else Accuracy.CHOLESKY)(p, q)
 
     dx, dy = jax.jit(lambda *arrays: mapped_for_accelerator(solve, WIDTH, *arrays))(values, D, E, p, q)
     dx, dy = np.asarray(dx), np.asarray(dy)

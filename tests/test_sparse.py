@@ -20,6 +20,7 @@ from jaxipm.linalg.pattern import Pattern
 from jaxipm.linalg.sparse import ordering
 from jaxipm.linalg.sparse.analysis import Analysis
 from jaxipm.linalg.sparse.matrix import SparseMatrix
+from jaxipm.linalg.system import Accuracy
 from jaxipm.problem import limits
 from tests.problems import check_proof, compilations, one, x64_off
 
@@ -240,9 +241,9 @@ def test_size_limits_go_by_entries_and_fill():
         jaxipm.linprog(np.ones(n), A_eq=tangled, b_eq=np.ones(4000))
 
 
-@pytest.mark.parametrize("accurate", [False, True])
+@pytest.mark.parametrize("accuracy", [Accuracy.CHOLESKY, Accuracy.GUARDED])
 @pytest.mark.parametrize(("by_rows", "keeps"), [(True, False), (True, True), (False, True)])
-def test_residuals(by_rows, keeps, accurate):
+def test_residuals(by_rows, keeps, accuracy):
     rng, (m, n, lanes) = np.random.default_rng(0), (14, 19, 3)
     K = rng.normal(size=(m, n, lanes)) * (rng.random((m, n, 1)) < 0.2)
     pattern = Pattern(*np.nonzero(K[..., 0]), (m, n))
@@ -253,7 +254,7 @@ def test_residuals(by_rows, keeps, accurate):
     D[0] = E[0] = np.inf
 
     def solve(values, D, E, p, q):
-        return SparseMatrix.of(values, analysis).factor(D, E, accurate)(p, q)
+        return SparseMatrix.of(values, analysis).factor(D, E, accuracy)(p, q)
 
     with jax.numpy_rank_promotion("allow"):
         dx, dy = jax.jit(solve)(K[pattern.rows, pattern.columns], D, E, p, q)

@@ -4,6 +4,8 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from jaxipm.linalg.system import Accuracy
+
 
 def epsilon(dtype: Any) -> float:
     """The spacing of floats at 1."""
@@ -25,11 +27,11 @@ def accurate_boost(dtype: Any) -> float:
     return 1e-24 if jnp.finfo(dtype).bits == 64 else 1e-8
 
 
-def doubled_boost(dtype: Any) -> float:
+def doubled_boost(dtype: Any, accuracy: Accuracy) -> float:
     """The same for a factor computed in pairs of floats. Its solves are rounded, which leaves an error in the rows of
     about epsilon over this boost times their own rounding. `test_degenerate_solutions_of_many_sizes` shows a change.
     """
-    return 1e-20 if jnp.finfo(dtype).bits == 64 else 1e-8
+    return 1e-20 if accuracy is Accuracy.GUARDED and jnp.finfo(dtype).bits == 64 else accurate_boost(dtype)
 
 
 def huge(dtype: Any) -> float:

@@ -21,7 +21,7 @@ from jaxipm.linalg.matrix import PlainMatrix, TiledMatrix, factor_by_rows, matri
 from jaxipm.linalg.pairs import Pairs
 from jaxipm.linalg.pattern import Pattern
 from jaxipm.linalg.sparse import sums
-from jaxipm.linalg.system import NewtonSolve, Pair, Sides, Symmetric
+from jaxipm.linalg.system import Accuracy, NewtonSolve, Pair, Sides, Symmetric
 
 # A core is at least this dense.
 LEAST_DENSITY = 0.2
@@ -147,11 +147,11 @@ class CoredMatrix:
     def is_definite(self, D: Array) -> Array:
         return self.B.is_definite(D)
 
-    def factor(self, D: Array, E: Array, accurate: bool = False) -> NewtonSolve:
+    def factor(self, D: Array, E: Array, accuracy: Accuracy = Accuracy.CHOLESKY) -> NewtonSolve:
         if not self.core.is_slack.any():
-            return self._factor_core(D, E, accurate)
+            return self._factor_core(D, E, accuracy)
         slacks, weight = self.slacks, materialised(self._on_slacks(1 / D, 0))
-        solve_core = self._factor_core(D, E + slacks.map(jnp.square).times(weight), accurate)
+        solve_core = self._factor_core(D, E + slacks.map(jnp.square).times(weight), accuracy)
 
         def solve(p: Array, q: Array) -> Pair:
             dx, dy = solve_core(p, q - slacks.times(weight * p))
@@ -159,9 +159,9 @@ class CoredMatrix:
 
         return solve
 
-    def _factor_core(self, D: Array, E: Array, accurate: bool) -> NewtonSolve:
+    def _factor_core(self, D: Array, E: Array, accuracy: Accuracy) -> NewtonSolve:
         columns, rows = self.core.columns.merged(D), self.core.rows.merged(E)
-        solve_merged = self.B.factor(columns.diagonal, rows.diagonal, accurate)
+        solve_merged = self.B.factor(columns.diagonal, rows.diagonal, accuracy)
 
         def solve(p: Array, q: Array) -> Pair:
             p, q = jnp.asarray(p), jnp.asarray(q)

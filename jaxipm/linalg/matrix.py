@@ -18,7 +18,7 @@ from jaxipm.linalg.constants import accurate_boost, diagonal_boost, huge
 from jaxipm.linalg.inverse import cholesky, gram, inverse_factor
 from jaxipm.linalg.orthogonal import orthonormalise
 from jaxipm.linalg.products import contract, dot
-from jaxipm.linalg.system import NewtonSolve, Pair, Sides, is_known_zero
+from jaxipm.linalg.system import Accuracy, NewtonSolve, Pair, Sides, is_known_zero
 
 Solve: TypeAlias = Callable[[Array], Array]
 
@@ -56,8 +56,8 @@ class _Dense(abc.ABC):
     def inexact(self) -> Sides:
         return Sides(columns=not self.by_rows, rows=self.by_rows)
 
-    def factor(self, D: Array, E: Array, accurate: bool = False) -> NewtonSolve:
-        inverse = computed_once(1 / (D if self.by_rows else E))
+    def factor(self, D: Array, E: Array, accuracy: Accuracy = Accuracy.CHOLESKY) -> NewtonSolve:
+        inverse, accurate = computed_once(1 / (D if self.by_rows else E)), accuracy is not Accuracy.CHOLESKY
         factor_gram = self.factor_gram_accurately if accurate else self.factor_gram
         if self.coupling is not None and not accurate:  # The pivots of a singular P are noise too.
             D *= 1 + diagonal_boost(D.dtype)

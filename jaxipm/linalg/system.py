@@ -8,6 +8,7 @@ diagonal, which must be positive, and what remains is factored. C, the coupling,
 its diagonal. With one, it is the columns that are factored.
 """
 
+import enum
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeAlias
 
@@ -16,6 +17,18 @@ from jax import Array
 
 Pair: TypeAlias = tuple[Array, Array]
 NewtonSolve: TypeAlias = Callable[[Array, Array], Pair]
+
+
+class Accuracy(enum.Enum):
+    """Of a factor. The accurate ones take several times as long as Cholesky's.
+
+    They still resolve the small weights when the large ones are 1e16 times larger and leave the Gram matrix singular,
+    as they do near a degenerate solution or a certificate.
+    """
+
+    CHOLESKY = enum.auto()
+    GUARDED = enum.auto()  # May give up some digits, so that an iteration stays steady along dependent rows.
+    FULL = enum.auto()  # For a caller that damps those rows itself.
 
 
 class Sides(NamedTuple):
@@ -63,12 +76,8 @@ class Matrix(Products, Protocol):
     def magnitudes(self) -> Products:
         """For products with the entries' absolute values."""
 
-    def factor(self, D: Array, E: Array, accurate: bool = False) -> NewtonSolve:
-        """Factor once; the function returned maps (p, q) to (dx, dy). Dependent rows are allowed.
-
-        The `accurate` factor takes several times as long. It still resolves the small weights when the large ones are
-        1e16 times larger and leave the Gram matrix singular, as they do near a degenerate solution or a certificate.
-        """
+    def factor(self, D: Array, E: Array, accuracy: Accuracy = Accuracy.CHOLESKY) -> NewtonSolve:
+        """Factor once; the function returned maps (p, q) to (dx, dy). Dependent rows are allowed."""
 
     def is_definite(self, D: Array) -> Array:
         """Whether D + C is positive definite. There must be a C."""

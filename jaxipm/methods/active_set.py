@@ -21,6 +21,7 @@ from jax import Array
 from jaxipm.backend.lanes import anywhere, computed_once, largest, loop, repeated, select, total
 from jaxipm.linalg.constants import epsilon
 from jaxipm.linalg.parts import Parts
+from jaxipm.linalg.system import Accuracy
 from jaxipm.methods import conditions, system
 from jaxipm.methods.self_dual import REFINEMENTS
 from jaxipm.problem.form import Point, Problem
@@ -158,9 +159,9 @@ class _Judge:
         return s, self.p.masked(jnp.maximum(z, mu / s))
 
     def _fine_step(self, s: Array, z: Array, r: system.Residuals) -> system.Direction:
-        """Newton's step to the optimum, as the careful stage solves for it."""
+        """Newton's step to the optimum, with the accurate factor."""
         shifts = system.Shifts(*self._shifts(s, z, FINE_DAMPING))
-        return system.factor(self.p, s, z, shifts, REFINEMENTS)(r.x, r.y, r.s + s)
+        return system.Reduced(self.p, s, z).solver(shifts, Accuracy.FULL, REFINEMENTS)(r.x, r.y, r.s + s)
 
     def _quick_step(self, s: Array, z: Array, r: system.Residuals) -> tuple[system.Direction, Array]:
         """The same with Cholesky's factor, and its blur.
@@ -168,7 +169,7 @@ class _Judge:
         A damped solve leaves a residual of the shifts times its solution. A second one takes out most of that.
         """
         units, reduced, shifts = self.units, system.Reduced(self.p, s, z), self._shifts(s, z, DAMPING)
-        solve = reduced.factor(system.Shifts(*shifts), accurate=False)
+        solve = reduced.factor(system.Shifts(*shifts), Accuracy.CHOLESKY)
 
         def refine(_: object, last: tuple[Parts, Parts]) -> tuple[Parts, Parts]:
             found, left = last

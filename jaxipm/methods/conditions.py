@@ -11,6 +11,7 @@ from jaxipm.linalg.hessian import Hessian
 from jaxipm.linalg.least_squares import NULL, Coupled, Damped
 from jaxipm.linalg.parts import Parts
 from jaxipm.linalg.products import inverse_root
+from jaxipm.linalg.system import Accuracy
 from jaxipm.problem.form import Problem
 from jaxipm.problem.units import Units
 
@@ -67,4 +68,5 @@ def damped(
         own_units = jnp.where(p.P.diagonal > 0, inverse_root(p.P.diagonal), column_units)
         coupled = Coupled(own_units, null=_rounding(p, p.P, D))
     D, E = whole + added
-    return Damped(p.K, whole, added, Parts([column_units, row_units]), p.K.factor(D, E, accurate), coupled)
+    factor = p.K.factor(D, E, Accuracy.FULL if accurate else Accuracy.CHOLESKY)
+    return Damped(p.K, whole, added, Parts([column_units, row_units]), factor, coupled)

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxipm.linalg import newton
 from jaxipm.linalg.parts import Parts
-from jaxipm.linalg.system import NewtonSolve, Pair
+from jaxipm.linalg.system import Accuracy, NewtonSolve, Pair
 from jaxipm.problem.form import Problem
 
 
@@ -67,10 +67,17 @@ class Reduced:
         D, self.E = diagonals(p, s, z)
         self.p, self.D, self.weight = p, p.curved(D), p.masked(z / s)
 
-    def factor(self, shifts: tuple[Array | float, Array | float], accurate: bool) -> NewtonSolve:
+    def factor(self, shifts: tuple[Array | float, Array | float], accuracy: Accuracy) -> NewtonSolve:
         """With `shifts` added to the diagonals for the columns and the rows."""
         columns, rows = shifts
-        return self.p.K.factor(self.D + columns, self.E + rows, accurate=accurate)
+        return self.p.K.factor(self.D + columns, self.E + rows, accuracy)
+
+    def solver(self, shifts: tuple[Array | float, Array | float], accuracy: Accuracy, refinements: int) -> Solve:
+        """For the whole system. The refinements take the shifts out again."""
+        solve = self.factor(shifts, accuracy)
+        if refinements:
+            solve = newton.refined(solve, self.p.K, self.D, self.E, refinements)
+        return lambda rx, ry, rs: self.direction(*solve(*self.right(rx, ry, rs)), rs)
 
     def right(self, rx: Array, ry: Array, rs: Array) -> Pair:
         """Its right-hand side."""
@@ -99,8 +106,5 @@ def factor(
     With `refinements`, the factor is the accurate one, and that many steps take the shifts out again.
     `quick` keeps Cholesky's factor for refinement.
     """
-    reduced = Reduced(p, s, z)
-    solve = reduced.factor(shifts, accurate=refinements > 0 and not quick)
-    if refinements:
-        solve = newton.refined(solve, p.K, reduced.D, reduced.E, refinements)
-    return lambda rx, ry, rs: reduced.direction(*solve(*reduced.right(rx, ry, rs)), rs)
+    accuracy = Accuracy.GUARDED if refinements and not quick else Accuracy.CHOLESKY
+    return Reduced(p, s, z).solver(shifts, accuracy, refinements)

@@ -14,7 +14,7 @@ from jaxipm.linalg.constants import huge
 from jaxipm.linalg.sparse import rounds, tiles
 from jaxipm.linalg.sparse.analysis import Analysis
 from jaxipm.linalg.sparse.sums import Product, Products
-from jaxipm.linalg.system import Factor, NewtonSolve, Pair, Sides, is_known_zero
+from jaxipm.linalg.system import Accuracy, Factor, NewtonSolve, Pair, Sides, is_known_zero
 
 
 class Coupling(NamedTuple):
@@ -68,12 +68,12 @@ class SparseMatrix:
     def magnitudes(self) -> Products:
         return self.map(jnp.abs)
 
-    def factor(self, D: Array, E: Array, accurate: bool = False) -> NewtonSolve:
+    def factor(self, D: Array, E: Array, accuracy: Accuracy = Accuracy.CHOLESKY) -> NewtonSolve:
         a = self.analysis
         F, N = (E, D) if a.by_rows else (D, E)
         weights = self._weights(F, N)
         weight = self._on_leaves(weights[len(F) : len(F) + len(N)], 0)
-        factor = self._factor(weights, weight, accurate)
+        factor = self._factor(weights, weight, accuracy)
 
         def solve(f: Array, g: Array) -> Pair:
             right = take(f if a.is_leaf.all() else materialised(jnp.concatenate([f, g])), a.pivots)
@@ -97,7 +97,7 @@ class SparseMatrix:
 
     def is_definite(self, D: Array) -> Array:
         a, no_rows = self.analysis, jnp.full((self.analysis.near_size, *D.shape[1:]), jnp.inf, D.dtype)
-        factor = self._factor(self._weights(D, no_rows), jnp.zeros_like(no_rows), accurate=False)
+        factor = self._factor(self._weights(D, no_rows), jnp.zeros_like(no_rows), Accuracy.CHOLESKY)
         return ~anywhere(~(take(factor.inverse_pivots(), a.turn[: a.far_size]) > 0))
 
     def _on_leaves(self, value: Array, otherwise: Array | float) -> Array:
@@ -113,13 +113,13 @@ class SparseMatrix:
             parts.append(jnp.broadcast_to(C, (len(C), *F.shape[1:])))
         return materialised(jnp.concatenate(parts))
 
-    def _factor(self, weights: Array, weight: Array, accurate: bool) -> Factor:
-        a = self.analysis
+    def _factor(self, weights: Array, weight: Array, accuracy: Accuracy) -> Factor:
+        a, accurate = self.analysis, accuracy is not Accuracy.CHOLESKY
         slots = Product.of(a.bare_assembly if accurate else a.assembly, self.values, self.values).times(weights)
         if accurate:
             leaves = take(self.values, a.leaf_values) * take(materialised(jnp.sqrt(weight)), a.near[a.leaf_values])
             slots = jnp.concatenate([slots, leaves])
-        return (tiles if slots.ndim > 1 else rounds).factor(a, slots, accurate)
+        return (tiles if slots.ndim > 1 else rounds).factor(a, slots, accuracy)
 
 
 def _followed_by(v: Array, *numbers: float) -> Array:

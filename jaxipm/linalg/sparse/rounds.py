@@ -18,7 +18,7 @@ from jaxipm.linalg.inverse import inverse_factor
 from jaxipm.linalg.products import dot
 from jaxipm.linalg.sparse import doubled, steps
 from jaxipm.linalg.sparse.analysis import Analysis
-from jaxipm.linalg.system import Factor
+from jaxipm.linalg.system import Accuracy, Factor
 
 Values = TypeVar("Values")
 
@@ -97,11 +97,11 @@ def _eliminate(V: Array, targets: Array, terms: Array) -> Array:
     return _plus(V, targets, jnp.where(effect == ADDS, products, -lowered).sum(0))
 
 
-def _eliminate_accurately(V: doubled.Number, targets: Array, terms: Array) -> doubled.Number:
+def _eliminate_accurately(boost: float, V: doubled.Number, targets: Array, terms: Array) -> doubled.Number:
     left, right, pivot = (doubled.Number(_at(V.high, index), _at(V.low, index)) for index in terms[:-1])
     effect, zero = terms[-1], np.zeros((), V.high.dtype)
     high, low = doubled.dot([(doubled.quotient(left, pivot), right)])
-    low -= jnp.where(effect == LOWERS_PIVOT, doubled_boost(high.dtype) * high, 0)
+    low -= jnp.where(effect == LOWERS_PIVOT, boost * high, 0)
     signed = doubled.Number(*(jnp.where(effect == ADDS, part, -part) for part in (high, low)))
     change = lax.reduce(signed, doubled.Number(zero, zero), doubled.plus, [0])  # type: ignore[arg-type]
     new = doubled.plus(doubled.Number(*(part.at[targets].get(mode="clip") for part in V)), change)
@@ -109,11 +109,13 @@ def _eliminate_accurately(V: doubled.Number, targets: Array, terms: Array) -> do
     return doubled.Number(*(old.at[targets].set(part, unique_indices=True, mode="drop") for old, part in parts))
 
 
-def factor(a: Analysis, slots: Array, accurate: bool) -> Factor:
-    """From the slots of `Analysis.assembly`, or if `accurate`, of `bare_assembly` and the leaves' columns."""
+def factor(a: Analysis, slots: Array, accuracy: Accuracy) -> Factor:
+    """From the slots of `Analysis.assembly`, or for an accurate one, of `bare_assembly` and the leaves' columns."""
+    accurate = accuracy is not Accuracy.CHOLESKY
     tables = _tables(a, accurate)
     if accurate:
-        V = _play(tables.elimination, _eliminate_accurately, doubled.Number(slots, jnp.zeros_like(slots))).high
+        eliminate = functools.partial(_eliminate_accurately, doubled_boost(slots.dtype, accuracy))
+        V = _play(tables.elimination, eliminate, doubled.Number(slots, jnp.zeros_like(slots))).high
     else:
         V = _play(tables.elimination, _eliminate, slots)
     inverses, signs, dense = _inverse(take(V, a.slot[a.diagonal])), a.signs.astype(V.dtype), tables.dense

@@ -14,7 +14,7 @@ from jaxipm.linalg.constants import doubled_boost
 from jaxipm.linalg.sparse import lines
 from jaxipm.linalg.sparse.analysis import Analysis
 from jaxipm.linalg.sparse.sums import BothWays
-from jaxipm.linalg.system import Factor
+from jaxipm.linalg.system import Accuracy, Factor
 
 # Costs in a Newton step, counted in products of a line: of an entry in the lines, and of a product and an entry of the
 # block. `benchmarks.throughput set_cover facility` shows a change.
@@ -98,11 +98,12 @@ def _substitution(a: Analysis, played: int) -> BothWays[np.ndarray]:
     return BothWays(table(rows, columns, in_rounds), table(columns, rows, in_rounds[::-1]))
 
 
-def factor(a: Analysis, slots: Array, accurate: bool) -> Factor:
-    """From the slots of `Analysis.assembly`, or if `accurate`, of `bare_assembly` and the leaves' columns."""
+def factor(a: Analysis, slots: Array, accuracy: Accuracy) -> Factor:
+    """From the slots of `Analysis.assembly`, or for an accurate one, of `bare_assembly` and the leaves' columns."""
+    accurate = accuracy is not Accuracy.CHOLESKY
     tables = _tables(a, accurate)
     if accurate:
-        L = lines.eliminate_accurately(tables.elimination, slots, doubled_boost(slots.dtype))[: a.slots + 2]
+        L = lines.eliminate_accurately(tables.elimination, slots, doubled_boost(slots.dtype, accuracy))[: a.slots + 2]
     else:
         L = lines.eliminate(tables.elimination, slots)
     block = None
