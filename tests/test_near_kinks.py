@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxipm
+from jaxipm.api import structure
 from jaxipm.api.prepare import prepare
 from jaxipm.derivatives.systems import judged
 from jaxipm.linalg.sparse.analysis import Analysis
@@ -99,15 +100,28 @@ def test_the_same_in_float32_further_from_the_kink():
         np.testing.assert_array_less(errors("wide", problem, db, expected), 1e-3, err_msg=str(case))
 
 
-@SLOW
-def test_the_same_in_float32_at_a_degenerate_vertex():
-    """Rounding leaves the active rows in conflict, so the search goes on with every slack at its floor."""
-    (_, c, A, b), db, x, expected = batch("wide", 5e-6)
+def degenerate_in_float32(kind, distance):
+    """With two more active rows that the others give. Rounding leaves them all in conflict."""
+    (_, c, A, b), db, x, expected = batch(kind, distance)
     is_active = b - np.einsum("bij,bj->bi", A, x) < 1e-12
     weights = np.random.default_rng(0).random((BATCH, 2, b.shape[1])) * is_active[:, None]
     A, b, db = (np.concatenate([v, np.einsum("bij,bj...->bi...", weights, v)], 1) for v in (A, b, db))
     c, A, b, db = map(np.float32, (c, A, b, db))
-    assert np.mean(errors("wide", (None, c, A, b), db, expected) < 1e-2) > 0.9
+    return (None, c, A, b), db, expected
+
+
+@SLOW
+def test_the_same_in_float32_at_a_degenerate_vertex():
+    assert np.mean(errors("wide", *degenerate_in_float32("wide", 5e-6)) < 1e-2) > 0.9
+
+
+@pytest.mark.parametrize("kind", ["wide", pytest.param("tall", marks=SLOW)])
+def test_a_verdict_is_taken_back_when_the_search_leaves_a_wrong_vertex(kind):
+    """With two slacks and a multiplier all this small, about one in thirty passes a vertex that looks optimal."""
+    rng = np.random.default_rng(0)
+    batches = [stacked([near_a_kink(kind, 1e-7, 1e-5, rng) for _ in range(BATCH)]) for _ in range(16)]
+    found = np.concatenate([errors(kind, problem, db, expected) for problem, db, _, expected in batches])
+    assert np.mean(found < 1e-5) > 0.995
 
 
 @SLOW
@@ -182,21 +196,22 @@ def nearly_dependent_rows(condition, count, seed):
 
 
 @SLOW
-def test_sparse_algebra_tells_nearly_dependent_rows_apart_as_dense_does():
+def test_sparse_algebra_tells_nearly_dependent_rows_apart_as_dense_does(monkeypatch):
+    monkeypatch.setattr(structure, "_patterns", structure.Patterns())  # A shape's second pattern gets dense algebra.
     assert np.mean(nearly_dependent_rows(1e10, count=256, seed=0) < 1e-2) > 0.97
 
 
 @SLOW
 def test_the_search_ends_where_a_slack_is_lost_in_rounding():
     """On an accelerator, one problem that used all its steps would hold up the whole batch."""
-    (_, c, A, b), *_ = jax.tree.map(np.float32, batch("tall", 1e-7))
+    (_, c, A, b), *_ = degenerate_in_float32("tall", 1e-7)
     result = solve("tall", None, c, A, b)
     data = Data(c, A, b, A_eq=None, b_eq=None, lb=None, ub=None)
     point = Point(result.x, result.ineqlin.marginals, result.lower.marginals, result.upper.marginals)
     in_lanes = jax.tree.map(lambda leaf: np.moveaxis(leaf, 0, -1), (data, point))
 
-    def goes_on(problem, point, units, _):
-        return active_set._Judge(problem, point, units).searched(active_set.MOST_FINE_STEPS, accurate=True).goes_on
+    def goes_on(*arguments):
+        return active_set._Judge(*arguments).searched(active_set.MOST_FINE_STEPS, accurate=True).goes_on
 
     with jax.numpy_rank_promotion("allow"):
         assert not jax.jit(functools.partial(judged, goes_on, False))(*in_lanes).any()

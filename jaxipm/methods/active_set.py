@@ -2,12 +2,12 @@
 
 Most have a slack that is far smaller or far larger than their multiplier. For the others it counts whether a Newton
 step to the optimum would remove the slack or keep it, which is Tapia's indicator (El-Bakry, Tapia and Zhang, "A study
-of indicators for identifying zero variables in interior-point methods"). While it shows neither, the step is taken. So
-two vertices are told apart even where the solve has stopped between them.
+of indicators for identifying zero variables in interior-point methods"). Steps are taken until one of them decides all
+at once. So two vertices are told apart even where the solve has stopped between them, or at the wrong one.
 
 Cholesky's factor follows such a step only while the slacks span less than about six decades, and the active constraints
-have a condition number below about 1e5. Beyond that the step's damping leaves a residual, the blur. The search is then
-made again with the accurate factor, which has twice the digits.
+have a condition number below about 1e5. Beyond that the step's damping leaves a residual, the blur. The search then
+starts again with the accurate factor, which has twice the digits.
 
 `tests/test_near_kinks.py`, `tests/test_rounded_dependence.py` and `tests/test_vertex.py` show a change in the
 constants here.
@@ -68,35 +68,33 @@ class _Search(NamedTuple):
     s: Array
     z: Array
     is_active: Array
-    is_open: Array  # A verdict stands once it is decided, since the later steps are the less accurate.
-    blur: Array  # The largest residual that the damping has left in the last quick step, in its unit.
+    was_decided: Array  # Then only another decisive step changes the verdict, since the later ones are less accurate.
+    is_sharp: Array
     goes_on: Array
-
-    def is_sharp(self, tol: Array | float) -> Array:
-        return self.blur <= SHARP * tol
 
 
 def face_of(p: Problem, point: Point, units: Units, tol: Array | float) -> Face:
     """The constraints whose slack is on its way to zero."""
-    judge = _Judge(p, point, units)
+    judge = _Judge(p, point, units, tol)
     quick = judge.searched(MOST_STEPS)
-    is_blurred = ~quick.is_sharp(tol)
+    is_blurred = ~quick.is_sharp
     fine = judge.searched(MOST_FINE_STEPS, is_wanted=is_blurred, accurate=True)
     return judge.face(select(is_blurred & jnp.isfinite(total(fine.x)), fine.is_active, quick.is_active))
 
 
 def face_at_a_glance(p: Problem, point: Point, units: Units, tol: Array | float) -> tuple[Face, Array]:
     """The face after a few steps, and whether `face_of` would have stopped there too."""
-    judge = _Judge(p, point, units)
+    judge = _Judge(p, point, units, tol)
     found = judge.searched(FEW_STEPS)
-    return judge.face(found.is_active), ~found.goes_on & found.is_sharp(tol)
+    return judge.face(found.is_active), ~found.goes_on & found.is_sharp
 
 
 class _Judge:
     """What the point itself shows, and the Newton steps from it."""
 
-    def __init__(self, p: Problem, point: Point, units: Units) -> None:
-        self.p, self.point, self.units, self.curvature = p, point, units, conditions.curvature(p, units)
+    def __init__(self, p: Problem, point: Point, units: Units, tol: Array | float) -> None:
+        self.p, self.point, self.units, self.tol = p, point, units, tol
+        self.curvature = conditions.curvature(p, units)
         self.unit = p.stack(units.row, units.column, units.column)
         noise = NOISE * epsilon(p.precision)
         self.least_slack = noise * (self.unit + abs(p.h))
@@ -118,32 +116,40 @@ class _Judge:
     def searched(self, most_steps: int, is_wanted: Array | bool = True, accurate: bool = False) -> _Search:
         """After the steps that decide the constraints that are in doubt. With the accurate factor, all are."""
         p, tightness = self.p, self.tightness
+        in_doubt = tightness > 0 if accurate else (tightness > 1 / CLEAR) & (tightness < CLEAR)
 
         def step(last: _Search) -> _Search:
             x, y, s, z = last.x, last.y, jnp.maximum(last.s, self.least_slack), last.z
             if accurate:  # On a long way, a pair that fell far behind would hold up dozens of steps.
                 s, z = self._lifted(s, z, computed_once(DECISIVE * self._mean_product(s, z)))
             r = system.residuals(p, x, y, s, z)
-            d, blur = (self._fine_step(s, z, r), last.blur) if accurate else self._quick_step(s, z, r)
+            d, is_sharp = (self._fine_step(s, z, r), last.is_sharp) if accurate else self._quick_step(s, z, r)
             lost = computed_once(p.masked((d.G_x - r.s) / s))  # The share of each slack that a full step removes.
             length = computed_once((1 - DECISIVE) / largest(jnp.maximum(lost, 1 - lost)))
-            is_open = last.is_open & ~self._is_decided(s, z, lost) & ~self._is_spent(s, z) & jnp.isfinite(lost)
+            is_judged, is_decided = in_doubt & jnp.isfinite(lost), self._is_decided(s, z, lost)
             new = _Search(
                 x=x + length * d.x,
                 y=y + length * d.y,
                 s=s * (1 - length * lost),
                 z=z + length * d.z,
-                is_active=jnp.where(last.is_open, lost > 0.5, last.is_active),
-                is_open=is_open,
-                blur=blur,
-                goes_on=anywhere(is_open),
+                is_active=jnp.where(is_judged & (is_decided | ~last.was_decided), lost > 0.5, last.is_active),
+                was_decided=last.was_decided | is_decided,
+                is_sharp=is_sharp,
+                goes_on=is_sharp & anywhere(is_judged & ~is_decided),
             )
             return select(last.goes_on, new, last)
 
         x, y = self.point.x, self.point.y[p.m_ub :]
-        in_doubt = tightness > 0 if accurate else (tightness > 1 / CLEAR) & (tightness < CLEAR)
-        goes_on = jnp.broadcast_to(is_wanted, p.lanes)
-        start = _Search(x, y, self.s, self.z, tightness > 1, in_doubt, blur=p.full(jnp.inf), goes_on=goes_on)
+        start = _Search(
+            x,
+            y,
+            self.s,
+            self.z,
+            is_active=tightness > 1,
+            was_decided=jnp.zeros_like(in_doubt),
+            is_sharp=jnp.ones(p.lanes, bool),
+            goes_on=jnp.broadcast_to(is_wanted, p.lanes),
+        )
         return repeated(step, start, lambda search: search.goes_on, most_steps)
 
     def _is_tight(self, s: Array, z: Array) -> Array:
@@ -164,7 +170,7 @@ class _Judge:
         return system.Reduced(self.p, s, z).solver(shifts, Accuracy.FULL, REFINEMENTS)(r.x, r.y, r.s + s)
 
     def _quick_step(self, s: Array, z: Array, r: system.Residuals) -> tuple[system.Direction, Array]:
-        """The same with Cholesky's factor, and its blur.
+        """The same with Cholesky's factor, and whether it is sharp.
 
         A damped solve leaves a residual of the shifts times its solution. A second one takes out most of that.
         """
@@ -180,7 +186,7 @@ class _Judge:
         found, (in_columns, in_rows) = loop(0, 2, refine, (right.map(jnp.zeros_like), right))
         blur = jnp.maximum(largest(abs(in_rows) / units.row), largest(abs(in_columns) * units.column) / units.objective)
         dx, dy = found
-        return reduced.direction(dx, dy, r.s + s), blur
+        return reduced.direction(dx, dy, r.s + s), blur <= SHARP * self.tol
 
     def _shifts(self, s: Array, z: Array, share: float) -> Parts:
         least_weight = self.mu / FAR**2  # `conditions.damping` takes the root of the share times what it is given.
@@ -188,12 +194,12 @@ class _Judge:
         return conditions.damping(self.p, system.diagonals(self.p, s, z), stiff, share, margin=STEADY) + self.give
 
     def _is_decided(self, s: Array, z: Array, lost: Array) -> Array:
-        """Whether a full step leaves one of each pair negligible, beside what it was and beside the other."""
+        """Whether a full step leaves one of each pair negligible, beside what it was and beside the other.
+
+        No step can do that to a slack that is lost in rounding, where dependent rows conflict. It is enough then that
+        the step removes most of it, or that the multiplier is lost as well.
+        """
         slack, multiplier = s / self.unit, z * self.unit / self.units.objective
         negligible = DECISIVE * jnp.minimum(slack, multiplier)
-        return (abs(1 - lost) * slack <= negligible) | (abs(lost) * multiplier <= negligible)
-
-    def _is_spent(self, s: Array, z: Array) -> Array:
-        """Whether both of a pair are lost in rounding. Each further step would take the same share of the slack."""
-        least_multiplier = NOISE * epsilon(self.p.dtype) * self.units.objective / self.unit
-        return (s <= self.least_slack) & (z <= least_multiplier)
+        is_spent = (s <= self.least_slack) & ((lost > 0.5) | (multiplier <= NOISE * epsilon(self.p.dtype)))
+        return (abs(1 - lost) * slack <= negligible) | (abs(lost) * multiplier <= negligible) | is_spent
