@@ -76,7 +76,7 @@ def errors(kind, problem, db, expected):
     """Of each problem's change in x."""
     *others, b = problem
     found = jax.jvp(lambda b: solve(kind, *others, b).x, (b,), (db,))[1]
-    return abs(found - expected).max(1) / abs(expected).max(1)
+    return abs(np.asarray(found) - expected).max(1) / abs(expected).max(1)
 
 
 @pytest.mark.parametrize("kind", [pytest.param(kind, marks=() if kind == "wide" else SLOW) for kind in SHAPES])
@@ -159,7 +159,7 @@ def ill_conditioned_errors(kind, condition, rng):
     bounds = (None if kind == "tall" else 0, None)
     problem = functools.partial(jaxipm.linprog, c, A[0] if kind == "sparse" else A, bounds=bounds)
     found = jax.jvp(problem, (b,), (db,))[1].x
-    return abs(found - expected).max(1) / abs(expected).max(1)
+    return abs(np.asarray(found) - expected).max(1) / abs(expected).max(1)
 
 
 @pytest.mark.parametrize("kind", ["wide", pytest.param("tall", marks=SLOW), pytest.param("sparse", marks=SLOW)])
@@ -192,7 +192,7 @@ def nearly_dependent_rows(condition, count, seed):
     A_ub = jaxipm.Sparse(A[:, used], *np.nonzero(used), (m, n))
     assert isinstance(prepare(jaxipm.LP(c, A_ub, b))[0].setup.shape.analysis, Analysis)
     found = jax.jvp(lambda b: jaxipm.linprog(c, A_ub, b).x, (b,), (db,))[1][:, :basic]
-    return abs(found - expected).max(1) / abs(expected).max(1)
+    return abs(np.asarray(found) - expected).max(1) / abs(expected).max(1)
 
 
 @SLOW

@@ -33,34 +33,50 @@ def _rounding(p: Problem, P: Hessian, D: Array) -> Array:
 
 
 def damping(
-    p: Problem, diagonals: Parts, units: Units, share: Array | float, free: Array | float = 1.0, margin: float = 1.0
+    p: Problem,
+    diagonals: Parts,
+    units: Units,
+    share: Array | float,
+    free: Array | float = 1.0,
+    margin: float = 1.0,
+    singular: Array | bool = False,
 ) -> Parts:
     """What to add to the diagonals, so that no pivot is below this share of its entry in the Gram matrix.
 
     `units.objective` is the size of the terms that resist a move. A column with less is raised to the share's root
     of it, and one without any to `free` times that. P gets `margin` times its rounding as well.
+
+    The rows' share is of a Gram matrix that takes P for its diagonal, which tells nearly dependent rows apart. Along
+    a null vector of P, such stiff rows magnify the rounding. For a `singular` P they are damped as an LP's are.
     """
     D, _ = diagonals
     least = share**0.5 * units.objective * jnp.where(D > 0, 1, free) / units.column**2
-    sure = p.curved(D)
+    sure = assumed = p.curved(D)
     if p.P is not None:
         least = jnp.where(p.P.diagonal > 0, share**0.5 * p.P.diagonal, least)
         if p.P.coupling is not None:  # Unlike a diagonal, a whole P may be singular.
             least, sure = least + margin * _rounding(p, p.P, D) * jnp.maximum(p.P.diagonal, 0), D
+            assumed = jnp.where(singular, sure, assumed)
     columns = jnp.maximum(least - sure, 0)
-    gram = p.K.magnitudes().times(1 / jnp.sqrt(p.curved(D) + columns)) ** 2
+    gram = p.K.magnitudes().times(1 / jnp.sqrt(assumed + columns)) ** 2
     return Parts([columns, share * jnp.where(gram > 0, gram, units.row**2 / units.objective)])
 
 
 def damped(
-    p: Problem, diagonals: Parts, units: Units, share: Array | float, accurate: bool = False, free: Array | float = 1.0
+    p: Problem,
+    diagonals: Parts,
+    units: Units,
+    share: Array | float,
+    accurate: bool = False,
+    free: Array | float = 1.0,
+    singular: Array | bool = False,
 ) -> Damped:
     """The system with these diagonals and the problem's P, ready for `linalg.least_squares`."""
     D, E = diagonals
     # A row whose variables are all pinned has no terms, and is taken out unless it has a diagonal of its own.
     terms = p.K.magnitudes().times(jnp.where(jnp.isfinite(D), units.column, 0))
     whole = Parts([p.curved(D), jnp.where(terms + E > 0, E, jnp.inf)])
-    added = damping(p, diagonals, units, share, free, margin=1 if accurate else MARGIN)
+    added = damping(p, diagonals, units, share, free, margin=1 if accurate else MARGIN, singular=singular)
     root = computed_once(jnp.sqrt(units.objective))
     column_units, row_units = units.column / root, root / jnp.where(terms > 0, terms, units.row)
     coupled = None
