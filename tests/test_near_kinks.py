@@ -141,10 +141,13 @@ def test_a_small_multiplier_stays_active_in_an_ill_conditioned_problem():
 
 def ill_conditioned(kind, condition, rng):
     """A problem, a change in its b, and the change in x. Its first rows are active, and its last variables zero."""
-    (m, n), basic = SHAPES[kind], 30 if kind == "sparse" else 6
+    (m, n), basic = SHAPES.get(kind, SHAPES["wide"]), 30 if kind == "sparse" else 6
     A = rng.normal(size=(m, n))
     left, _, right = np.linalg.svd(A[:basic, :basic])
     A[:basic, :basic] = left * np.geomspace(1, 1 / condition, basic) @ right
+    if kind == "pairs":
+        A[:basic, :basic] = left
+        A[1:basic:2, :basic] = left[::2] + left[1::2] / condition
     if kind == "sparse":
         A = SHARED.copy()
         A[1, :basic] = A[0, :basic] + A[1, :basic] / condition
@@ -175,6 +178,13 @@ def test_the_search_follows_a_long_edge_to_its_end():
     rng = np.random.default_rng(0)
     is_right = np.concatenate([ill_conditioned_errors("wide", 1e9, rng) < 1e-2 for _ in range(24)])
     assert is_right.mean() > 0.995
+
+
+def test_several_pairs_of_nearly_parallel_rows():
+    """Each gives the accurate factor a small pivot."""
+    rng = np.random.default_rng(0)
+    is_right = np.concatenate([ill_conditioned_errors("pairs", 1e9, rng) < 1e-3 for _ in range(4)])
+    assert is_right.mean() > 0.95
 
 
 def nearly_dependent_rows(condition, count, seed):

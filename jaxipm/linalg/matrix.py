@@ -13,10 +13,9 @@ from jax.scipy.linalg import cho_solve
 from jaxipm.backend.accelerator import on_accelerator
 from jaxipm.backend.fusion import materialised
 from jaxipm.backend.lanes import anywhere, chunk_size, computed_once, padded, take
-from jaxipm.linalg import blocked, packed
+from jaxipm.linalg import blocked, orthogonal, packed
 from jaxipm.linalg.constants import accurate_boost, diagonal_boost, huge
 from jaxipm.linalg.inverse import cholesky, gram, inverse_factor
-from jaxipm.linalg.orthogonal import orthonormalise
 from jaxipm.linalg.products import contract, dot
 from jaxipm.linalg.system import Accuracy, NewtonSolve, Pair, Sides, is_known_zero
 
@@ -57,9 +56,9 @@ class _Dense(abc.ABC):
         return Sides(columns=not self.by_rows, rows=self.by_rows)
 
     def factor(self, D: Array, E: Array, accuracy: Accuracy = Accuracy.CHOLESKY) -> NewtonSolve:
-        inverse, accurate = computed_once(1 / (D if self.by_rows else E)), accuracy is not Accuracy.CHOLESKY
-        factor_gram = self.factor_gram_accurately if accurate else self.factor_gram
-        if self.coupling is not None and not accurate:  # The pivots of a singular P are noise too.
+        inverse = computed_once(1 / (D if self.by_rows else E))
+        factor_gram = self.factor_gram_accurately if accuracy.is_high else self.factor_gram
+        if self.coupling is not None and not accuracy.is_high:  # The pivots of a singular P are noise too.
             D *= 1 + diagonal_boost(D.dtype)
         solve_gram = factor_gram(inverse, jnp.minimum(E if self.by_rows else D, huge(D.dtype)))
 
@@ -169,8 +168,8 @@ class TiledMatrix(_Dense):
 
     def factor_gram_accurately(self, w: Array, d: Array) -> Solve:
         B = self.array[: len(d), : len(w)].swapaxes(0, 1) * jnp.sqrt(w)[:, None]
-        C = orthonormalise(B, d + accurate_boost(d.dtype) * contract(B * B, jnp.ones_like(w), 0), self.coupling)
-        return lambda r: contract(C, contract(C, r, 0), 1)
+        boosted = d + accurate_boost(d.dtype) * contract(B * B, jnp.ones_like(w), 0)
+        return orthogonal.factor(B, boosted, self.coupling).solve
 
     def is_definite(self, D: Array) -> Array:
         p, width = len(self.array), D.shape[-1]

@@ -20,15 +20,20 @@ NewtonSolve: TypeAlias = Callable[[Array, Array], Pair]
 
 
 class Accuracy(enum.Enum):
-    """Of a factor. The accurate ones take several times as long as Cholesky's.
+    """How many digits a factor resolves.
 
-    They still resolve the small weights when the large ones are 1e16 times larger and leave the Gram matrix singular,
-    as they do near a degenerate solution or a certificate.
+    The accurate factors take several times as long as Cholesky's. They still resolve the small weights when the large
+    ones are 1e16 times larger and leave the Gram matrix singular, as they do near a degenerate solution or a
+    certificate. The two differ only in how much a sparse factor in float64 adds to its diagonal.
     """
 
     CHOLESKY = enum.auto()
-    GUARDED = enum.auto()  # May give up some digits, so that an iteration stays steady along dependent rows.
-    FULL = enum.auto()  # For a caller that damps those rows itself.
+    GUARDED = enum.auto()  # Keeps a long iteration steady along dependent rows.
+    FULL = enum.auto()  # Tells nearly dependent rows apart as well as a dense factor does.
+
+    @property
+    def is_high(self) -> bool:
+        return self is not Accuracy.CHOLESKY
 
 
 class Sides(NamedTuple):

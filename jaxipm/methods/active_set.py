@@ -2,7 +2,7 @@
 
 Most have a slack that is far smaller or far larger than their multiplier. For the others it counts whether a Newton
 step to the optimum would remove the slack or keep it, which is Tapia's indicator (El-Bakry, Tapia and Zhang, "A study
-of indicators for identifying zero variables in interior-point methods"). Steps are taken until one of them decides all
+of indicators for identifying zero variables in interior-point methods"). Steps are taken until one decides all of these
 at once. So two vertices are told apart even where the solve has stopped between them, or at the wrong one.
 
 Cholesky's factor follows such a step only while the slacks span less than about six decades, and the active constraints
@@ -68,8 +68,8 @@ class _Search(NamedTuple):
     s: Array
     z: Array
     is_active: Array
-    was_decided: Array  # Then only another decisive step changes the verdict, since the later ones are less accurate.
-    is_sharp: Array
+    was_decided: Array  # By any step. Later steps are less accurate, so only a decisive one changes such a verdict.
+    is_sharp: Array  # Whether the last step had little blur. An accurate step always counts as sharp.
     goes_on: Array
 
 
@@ -114,7 +114,7 @@ class _Judge:
         return Face(p.join(rows > 0, p.is_equality[p.m_ub :]), at_lower, at_upper)
 
     def searched(self, most_steps: int, is_wanted: Array | bool = True, accurate: bool = False) -> _Search:
-        """After the steps that decide the constraints that are in doubt. With the accurate factor, all are."""
+        """After a step that is blurred, or that decides the constraints in doubt. An accurate search doubts all."""
         p, tightness = self.p, self.tightness
         in_doubt = tightness > 0 if accurate else (tightness > 1 / CLEAR) & (tightness < CLEAR)
 

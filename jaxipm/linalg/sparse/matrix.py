@@ -114,7 +114,7 @@ class SparseMatrix:
         return materialised(jnp.concatenate(parts))
 
     def _factor(self, weights: Array, weight: Array, accuracy: Accuracy) -> Factor:
-        a, accurate = self.analysis, accuracy is not Accuracy.CHOLESKY
+        a, accurate = self.analysis, accuracy.is_high
         slots = Product.of(a.bare_assembly if accurate else a.assembly, self.values, self.values).times(weights)
         if accurate:
             leaves = take(self.values, a.leaf_values) * take(materialised(jnp.sqrt(weight)), a.near[a.leaf_values])

@@ -111,9 +111,8 @@ def _eliminate_accurately(boost: float, V: doubled.Number, targets: Array, terms
 
 def factor(a: Analysis, slots: Array, accuracy: Accuracy) -> Factor:
     """From the slots of `Analysis.assembly`, or for an accurate one, of `bare_assembly` and the leaves' columns."""
-    accurate = accuracy is not Accuracy.CHOLESKY
-    tables = _tables(a, accurate)
-    if accurate:
+    tables = _tables(a, accuracy.is_high)
+    if accuracy.is_high:
         eliminate = functools.partial(_eliminate_accurately, doubled_boost(slots.dtype, accuracy))
         V = _play(tables.elimination, eliminate, doubled.Number(slots, jnp.zeros_like(slots))).high
     else:

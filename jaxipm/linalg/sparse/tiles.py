@@ -100,9 +100,8 @@ def _substitution(a: Analysis, played: int) -> BothWays[np.ndarray]:
 
 def factor(a: Analysis, slots: Array, accuracy: Accuracy) -> Factor:
     """From the slots of `Analysis.assembly`, or for an accurate one, of `bare_assembly` and the leaves' columns."""
-    accurate = accuracy is not Accuracy.CHOLESKY
-    tables = _tables(a, accurate)
-    if accurate:
+    tables = _tables(a, accuracy.is_high)
+    if accuracy.is_high:
         L = lines.eliminate_accurately(tables.elimination, slots, doubled_boost(slots.dtype, accuracy))[: a.slots + 2]
     else:
         L = lines.eliminate(tables.elimination, slots)
