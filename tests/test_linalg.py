@@ -41,13 +41,15 @@ def test_residuals(layout, solver, m, n):
     np.testing.assert_allclose(np.einsum("ijl,jl->il", K, dx)[2:] + E[2:] * dy[2:], q[2:], atol=1e-9)
 
 
-@pytest.mark.parametrize("length", [1, 2, 3, 10, 11, 23, 97, 1213])
-def test_sums_and_maxima_take_every_entry_once(length):
+@pytest.mark.parametrize("layout", ["tile", "plain"])
+@pytest.mark.parametrize("length", [1, 2, 3, 10, 11, 23, 97, 1213, 5000])
+def test_sums_and_maxima_take_every_entry_once(length, layout):
     v = np.random.default_rng(length).normal(size=(length, LANES))
     v[:, 0], v[-1, 1] = -abs(v[:, 0]), np.nan
-    total, largest = on("tile", lambda v: (lanes.total(v), lanes.largest(v)), v)
+    total, largest = on(layout, lambda v: (lanes.total(v), lanes.largest(v)), v)
     np.testing.assert_allclose(total, v.sum(0), rtol=1e-12)
     np.testing.assert_array_equal(largest, v.max(0, initial=0))
+    np.testing.assert_array_equal(on(layout, lanes.largest, v[:, :1]), [0])
 
 
 def solve_both(B, p, q, bits=64):

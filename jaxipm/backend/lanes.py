@@ -131,8 +131,7 @@ def _fold(combine: Callable[[Array, Array], Array], v: Array) -> Array:
     if v.shape[1] > 1:
         return _fold_tile(combine, v)
     parts, left = _parts(v, -(-len(v) // LONGEST_REDUCTION) if len(v) <= FEW * LONGEST_REDUCTION else 1)
-    result = lax.reduce(functools.reduce(combine, parts), np.zeros((), v.dtype), _REDUCERS[combine], [0])
-    return functools.reduce(combine, left, result)
+    return functools.reduce(combine, left, _reduce(combine, functools.reduce(combine, parts)))
 
 
 def _parts(v: Array, count: int) -> tuple[list[Array], list[Array]]:
@@ -145,11 +144,18 @@ def _parts(v: Array, count: int) -> tuple[list[Array], list[Array]]:
     return parts, list(terms(v[count * step :], 0))
 
 
-# XLA hands a reduction that it recognises to a library, which no kernel may call. Only LLVM sees through these.
+# XLA hands a reduction that it recognises to a library, which no kernel may call, and whose maximum drops NaN on
+# JAX 0.10. Only LLVM sees through these.
 _REDUCERS: dict[Any, Any] = {
     lax.add: lambda a, b: lax.sub(a, lax.neg(b)),
     lax.max: lambda a, b: lax.neg(lax.min(lax.neg(a), lax.neg(b))),
 }
+
+
+def _reduce(combine: Callable[[Array, Array], Array], v: Array) -> Array:
+    if len(v) == 1:  # XLA would leave out the zero.
+        return combine(v[0], jnp.zeros_like(v[0]))
+    return lax.reduce(v, np.zeros((), v.dtype), _REDUCERS[combine], [0])
 
 
 @functools.partial(jax.jit, static_argnums=0, inline=True)
@@ -172,7 +178,7 @@ def total(v: Array) -> Array:
 
 def largest(v: Array) -> Array:
     """The largest of each problem's entries, or 0 if that is larger. NaN wins."""
-    return _fold(lax.max, v) if v.ndim > 1 and len(v) else v.max(axis=0, initial=0)
+    return _fold(lax.max, v) if v.ndim > 1 and len(v) else _reduce(lax.max, v)
 
 
 def anywhere(mask: Array) -> Array:
