@@ -74,8 +74,8 @@ def test_it_looks_again_at_the_problems_near_a_kink(as_accelerator, monkeypatch)
     problem, db, _, expected = jax.tree.map(lambda *leaves: np.concatenate(leaves), *cases)
     monkeypatch.setattr(strategies.WholeWindow, "STRAGGLER_FLOATS", 10_000)
     as_accelerator()
-    errors = jax.jit(near_kinks.errors, static_argnums=0)("wide", problem, db, expected)
-    np.testing.assert_array_less(errors, 1e-5)
+    found = jax.jit(near_kinks.change_in_x, static_argnums=0)("wide", problem, db)
+    np.testing.assert_array_less(near_kinks.relative_errors(found, expected), 1e-5)
 
 
 def test_its_float64_stage_runs_with_x64_off(as_accelerator):

@@ -72,11 +72,18 @@ def solve(kind, P, c, A, b, **options):
     return jaxipm.quadprog(P, c, **constraints) if kind == "quadratic" else jaxipm.linprog(c, **constraints, **options)
 
 
-def errors(kind, problem, db, expected):
-    """Of each problem's change in x."""
+def change_in_x(kind, problem, db):
     *others, b = problem
-    found = jax.jvp(lambda b: solve(kind, *others, b).x, (b,), (db,))[1]
+    return jax.jvp(lambda b: solve(kind, *others, b).x, (b,), (db,))[1]
+
+
+def relative_errors(found, expected):
+    """Of each problem. NumPy takes the maximum, since that of JAX 0.10 can drop NaN."""
     return abs(np.asarray(found) - expected).max(1) / abs(expected).max(1)
+
+
+def errors(kind, problem, db, expected):
+    return relative_errors(change_in_x(kind, problem, db), expected)
 
 
 @pytest.mark.parametrize("kind", [pytest.param(kind, marks=() if kind == "wide" else SLOW) for kind in SHAPES])
@@ -162,7 +169,7 @@ def ill_conditioned_errors(kind, condition, rng):
     bounds = (None if kind == "tall" else 0, None)
     problem = functools.partial(jaxipm.linprog, c, A[0] if kind == "sparse" else A, bounds=bounds)
     found = jax.jvp(problem, (b,), (db,))[1].x
-    return abs(np.asarray(found) - expected).max(1) / abs(expected).max(1)
+    return relative_errors(found, expected)
 
 
 @pytest.mark.parametrize("kind", ["wide", pytest.param("tall", marks=SLOW), pytest.param("sparse", marks=SLOW)])
@@ -202,7 +209,7 @@ def nearly_dependent_rows(condition, count, seed):
     A_ub = jaxipm.Sparse(A[:, used], *np.nonzero(used), (m, n))
     assert isinstance(prepare(jaxipm.LP(c, A_ub, b))[0].setup.shape.analysis, Analysis)
     found = jax.jvp(lambda b: jaxipm.linprog(c, A_ub, b).x, (b,), (db,))[1][:, :basic]
-    return abs(np.asarray(found) - expected).max(1) / abs(expected).max(1)
+    return relative_errors(found, expected)
 
 
 @SLOW
