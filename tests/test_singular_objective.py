@@ -47,3 +47,37 @@ def test_the_unique_part_of_x_in_float32():
     found = change_in_x(*map(np.float32, (P, c, E, e, -times(P, dx), times(E, dx))))
     errors = abs(times(np.linalg.pinv(fixes) @ fixes, found - dx)).max(1)
     assert np.mean(errors < 2e-2 * abs(dx).max(1)) > 0.98
+
+
+def least_variance(dtype, rng):
+    """Portfolios with fewer periods than assets, whose last row follows from the three sectors and the return."""
+    assets, periods = 21, 12
+    returns = 0.1 * rng.normal(size=(BATCH, periods, assets))
+    returns -= returns.mean(1, keepdims=True)
+    sectors = np.broadcast_to(np.arange(assets) % 3 == np.arange(3)[:, None], (BATCH, 3, assets))
+    means = rng.normal(0.05, 0.02, (BATCH, 1, assets))
+    P, E = returns.mT @ returns / periods, np.concatenate([sectors, means, means - 0.02], 1)
+
+    def solve(e):
+        return jaxipm.quadprog(dtype(P), np.zeros(assets, dtype), A_eq=dtype(E), b_eq=e, bounds=(-30, 30)).x
+
+    units = np.diagonal(P, axis1=1, axis2=2) ** -0.5
+    shortest = units[..., None] * np.linalg.pinv(np.concatenate([E, returns], 1) * units[:, None], 1e-10)
+    return solve, E, shortest[..., : E.shape[1]]
+
+
+@pytest.mark.parametrize(("dtype", "allowed"), [(np.float64, 1e-6), (np.float32, 1e-2)])
+def test_both_modes_take_the_shortest_change_where_no_multiplier_moves(dtype, allowed):
+    rng = np.random.default_rng(0)
+    solve, E, per_e = least_variance(dtype, rng)
+    move, weights = rng.normal(size=(2, BATCH, E.shape[2]))
+    e, de = dtype(E.mean(2)), times(E, move)
+    x, dx = map(np.asarray, jax.jvp(solve, (e,), (dtype(de),)))
+    gradient = np.asarray(jax.grad(lambda e: (solve(e) * dtype(weights)).sum())(e))
+
+    is_inside = abs(x).max(1) < 20  # The rounding of P tilts a tie, which in float32 can lead x to a bound.
+    assert is_inside.mean() > 0.97
+    expected = times(per_e, de)
+    forward, reverse = abs(dx - expected).max(1), abs((gradient * de).sum(1) - (weights * expected).sum(1))
+    for errors in (forward, reverse):
+        np.testing.assert_array_less(errors[is_inside], allowed * np.linalg.norm(expected, axis=1)[is_inside])

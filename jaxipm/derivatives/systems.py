@@ -28,8 +28,8 @@ Verdict = TypeVar("Verdict")
 # The damping of each try, as a share of the Gram matrix's diagonal. The first stands clear of the rounding in
 # Cholesky's factor. The others take the accurate one. `tests/test_checked_derivatives.py` shows a change.
 DAMPINGS = (1e-12, 1e-16, 1e-18, 1e-20, 1e-22, 1e-24)
-# The try that takes P for singular. It must come before the stiffer ones, whose noise can pass in float32.
-SINGULAR_TRY = 1
+# The first try with each factor takes P for singular. If it is, the noise of a stiffer try can pass along a tie.
+SINGULAR_TRIES = 2
 # At a central point a move along a tie meets a resistance of mu, and any other move far more. Free variables are damped
 # against up to this multiple of mu, since with less they drown the stiff directions in the factor.
 FREE_STIFFNESS = 1e5
@@ -76,8 +76,8 @@ def solve(nonnegative: bool, system: System, earlier: Found | None = None) -> Fo
         free = computed_once(jnp.where(smoothing > 0, jnp.clip(units.objective / resistance, 1, FREE_STIFFNESS), 1))
         units = units._replace(objective=jnp.where(resistance > 0, resistance, units.objective))
         share = DAMPINGS[0] if earlier is None else jnp.asarray(DAMPINGS).at[tries].get(mode="clip")
-        accurate, singular = earlier is not None, tries == SINGULAR_TRY
-        damped = conditions.damped(problem, Parts([D, E]), units, share, accurate, free, singular)
+        accurate, singular = earlier is not None, tries < SINGULAR_TRIES
+        damped = conditions.damped(problem, Parts([D, E]), units, share, accurate, free=free, singular=singular)
         effort = least_squares.THOROUGH if accurate else least_squares.QUICK
         solved = least_squares.solve(damped, Parts([p, q]), jnp.finfo(problem.precision).bits, effort=effort)
 

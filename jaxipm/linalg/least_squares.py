@@ -105,13 +105,11 @@ def solve(system: Damped, right: Parts, bits: int, least: Array | float = 0.0, e
     def refine(last: _Search) -> _Search:
         w = system.solve(last.residual)
         own, crossed = _image(system, w)
-        residual, lengths = last.residual - own - crossed, _sizes(w / units)
-        longest = last.longest.map(jnp.maximum, lengths)
-        errors = _sizes(residual * units) / (ACCURACY[bits] * (sizes + _swapped(longest)))
+        found, residual = last.found + w, last.residual - own - crossed
+        longest = last.longest.map(jnp.maximum, _sizes(w / units))
+        errors = _sizes(residual * units) / (ACCURACY[bits] * (sizes + _terms(system, found, longest)))
         fails = errors.map(jnp.greater, effort.aim)
-        refined = _Search(
-            last.right, last.found + w, residual, longest, last.steps + 1, jnp.fmax(*errors), last.is_reached
-        )
+        refined = _Search(last.right, found, residual, longest, last.steps + 1, jnp.fmax(*errors), last.is_reached)
 
         is_null = fails.map(jnp.logical_and, _is_null(system, w, own, crossed, bits)).map(computed_once)
         shorter = afresh(last.right - is_null.map(jnp.where, system.damping * w, 0), last.is_reached & ~is_null[0])
@@ -127,6 +125,15 @@ def _image(system: Damped, w: Parts) -> tuple[Parts, Parts]:
     K, (dx, dy), (D, E) = system.K, w, system.diagonals
     own, crossed = Parts([stiffness(K, D, dx), E * dy]), Parts([-K.transposed_times(dy), K.times(dx)])
     return system.masked(own), system.masked(crossed)
+
+
+def _terms(system: Damped, found: Parts, longest: Parts) -> Parts:
+    """The size of the terms that may cancel in each side's equations: the other side's, and those of a coupling."""
+    columns, rows = _swapped(longest)
+    if system.coupled:
+        of_coupling, _ = _sizes(system.masked(system.diagonals * found) * system.units)
+        columns += of_coupling
+    return Parts([columns, rows])
 
 
 def _is_null(system: Damped, w: Parts, own: Parts, crossed: Parts, bits: int) -> Parts:
