@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 
 import jaxipm
+from benchmarks import quadratic
 from jaxipm.api import structure
 from jaxipm.api.prepare import prepare
 from jaxipm.derivatives.systems import judged
 from jaxipm.linalg.sparse.analysis import Analysis
 from jaxipm.methods import active_set
-from jaxipm.problem.form import Data, Point
+from jaxipm.problem.form import Data, Point, Quadratic
 
 BATCH = 32
 SLOW = pytest.mark.slow
@@ -218,20 +219,38 @@ def test_sparse_algebra_tells_nearly_dependent_rows_apart_as_dense_does(monkeypa
     assert np.mean(nearly_dependent_rows(1e10, count=256, seed=0) < 1e-2) > 0.97
 
 
+def searched(judge, data, result, marginals):
+    """What a function of a `_Judge` finds at these solutions."""
+    point = Point(result.x, marginals, result.lower.marginals, result.upper.marginals)
+    in_lanes = jax.tree.map(lambda leaf: np.moveaxis(leaf, 0, -1), (data, point))
+    with jax.numpy_rank_promotion("allow"):
+        return jax.jit(functools.partial(judged, lambda *given: judge(active_set._Judge(*given)), False))(*in_lanes)
+
+
 @SLOW
 def test_the_search_ends_where_a_slack_is_lost_in_rounding():
     """On an accelerator, one problem that used all its steps would hold up the whole batch."""
     (_, c, A, b), *_ = degenerate_in_float32("tall", 1e-7)
     result = solve("tall", None, c, A, b)
     data = Data(c, A, b, A_eq=None, b_eq=None, lb=None, ub=None)
-    point = Point(result.x, result.ineqlin.marginals, result.lower.marginals, result.upper.marginals)
-    in_lanes = jax.tree.map(lambda leaf: np.moveaxis(leaf, 0, -1), (data, point))
 
-    def goes_on(*arguments):
-        return active_set._Judge(*arguments).searched(active_set.MOST_FINE_STEPS, accurate=True).goes_on
+    def goes_on(judge):
+        return judge.searched(active_set.MOST_FINE_STEPS, accurate=True).goes_on
 
-    with jax.numpy_rank_promotion("allow"):
-        assert not jax.jit(functools.partial(judged, goes_on, False))(*in_lanes).any()
+    assert not searched(goes_on, data, result, result.ineqlin.marginals).any()
+
+
+@SLOW
+def test_ordinary_portfolios_in_float32_do_without_the_accurate_factor():
+    portfolios = quadratic.markowitz(BATCH, np.random.default_rng(0))
+    P, c = np.float32(portfolios["P"]), np.float32(portfolios["c"])
+    ones = np.ones_like(c)
+    data = Data(c, None, None, A_eq=ones[:, None], b_eq=ones[:, :1], lb=0 * ones, ub=0.1 * ones, P=Quadratic(P))
+    result = jaxipm.quadprog(P, c, A_eq=data.A_eq, b_eq=data.b_eq, bounds=(0, 0.1))
+    is_sharp = searched(
+        lambda judge: judge.searched(active_set.MOST_STEPS).is_sharp, data, result, result.eqlin.marginals
+    )
+    assert is_sharp.mean() > 0.9
 
 
 @SLOW

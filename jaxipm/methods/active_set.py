@@ -173,25 +173,29 @@ class _Judge:
         """The same with Cholesky's factor, and whether it is sharp.
 
         A damped solve leaves a residual of the shifts times its solution. A second one takes out most of that.
+        The shifts that steady P count as no blur, since the accurate step has them too.
         """
         units, reduced, shifts = self.units, system.Reduced(self.p, s, z), self._shifts(s, z, DAMPING)
         solve = reduced.factor(system.Shifts(*shifts), Accuracy.CHOLESKY)
 
-        def refine(_: object, last: tuple[Parts, Parts]) -> tuple[Parts, Parts]:
-            found, left = last
+        def refine(_: object, last: tuple[Parts, Parts, Parts]) -> tuple[Parts, Parts, Parts]:
+            found, _, left = last
             correction = Parts(solve(*left))
-            return found + correction, shifts * correction
+            return found + correction, correction, shifts * correction
 
         right = Parts(reduced.right(r.x, r.y, r.s + s))
-        found, (in_columns, in_rows) = loop(0, 2, refine, (right.map(jnp.zeros_like), right))
+        zeros = right.map(jnp.zeros_like)
+        found, correction, left = loop(0, 2, refine, (zeros, zeros, right))
+        is_steadied = self.p.P is not None and self.p.P.coupling is not None
+        in_columns, in_rows = self._shifts(s, z, DAMPING, steady=0) * correction if is_steadied else left
         blur = jnp.maximum(largest(abs(in_rows) / units.row), largest(abs(in_columns) * units.column) / units.objective)
         dx, dy = found
         return reduced.direction(dx, dy, r.s + s), blur <= SHARP * self.tol
 
-    def _shifts(self, s: Array, z: Array, share: float) -> Parts:
+    def _shifts(self, s: Array, z: Array, share: float, steady: float = STEADY) -> Parts:
         least_weight = self.mu / FAR**2  # `conditions.damping` takes the root of the share times what it is given.
         stiff = self.units._replace(objective=computed_once(least_weight / share**0.5 + self.curvature))
-        return conditions.damping(self.p, system.diagonals(self.p, s, z), stiff, share, margin=STEADY) + self.give
+        return conditions.damping(self.p, system.diagonals(self.p, s, z), stiff, share, margin=steady) + self.give
 
     def _is_decided(self, s: Array, z: Array, lost: Array) -> Array:
         """Whether a full step leaves one of each pair negligible, beside what it was and beside the other.
