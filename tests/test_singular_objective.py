@@ -14,11 +14,11 @@ def times(A, v):
     return np.einsum("bij,bj->bi", A, v)
 
 
-def planted(condition, rng):
+def planted(condition, rng, size=1):
     """The root of P, P, c, E and e, where two equalities differ by 1 / condition."""
     root, E = (rng.normal(size=(BATCH, rows, VARIABLES)) for rows in (RANK, EQUALITIES))
     E[:, 2] = E[:, 1] + E[:, 2] / condition
-    P, x, y = root.mT @ root, rng.uniform(-1, 1, (BATCH, VARIABLES)), rng.normal(size=(BATCH, EQUALITIES))
+    P, x, y = size * root.mT @ root, rng.uniform(-1, 1, (BATCH, VARIABLES)), rng.normal(size=(BATCH, EQUALITIES))
     return root, P, times(E.mT, y) - times(P, x), E, times(E, x)
 
 
@@ -47,6 +47,19 @@ def test_the_unique_part_of_x_in_float32():
     found = change_in_x(*map(np.float32, (P, c, E, e, -times(P, dx), times(E, dx))))
     errors = abs(times(np.linalg.pinv(fixes) @ fixes, found - dx)).max(1)
     assert np.mean(errors < 2e-2 * abs(dx).max(1)) > 0.98
+
+
+@pytest.mark.parametrize("size", [1, 1e-3])
+def test_the_unique_part_of_x_with_nearly_parallel_rows(size):
+    """A small P beside the change in the multipliers makes the first corrections far longer than the answer."""
+    rng = np.random.default_rng(0)
+    root, P, c, E, e = planted(1e7, rng, size)
+    dx, dy = rng.normal(size=c.shape), rng.normal(size=e.shape)
+    found = change_in_x(P, c, E, e, times(E.mT, dy) - times(P, dx), times(E, dx))
+    fixes = np.linalg.qr(np.concatenate([root, E], 1).mT)[0]
+    errors = abs(times(fixes.mT, found - dx)).max(1) / abs(dx).max(1)
+    assert not np.any(errors > 1e-4)
+    assert np.isnan(errors).mean() < 0.02
 
 
 def least_variance(dtype, rng):

@@ -10,6 +10,7 @@ float64's, whatever the problem's precision and JAX's setting.
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -28,8 +29,6 @@ Verdict = TypeVar("Verdict")
 # The damping of each try, as a share of the Gram matrix's diagonal. The first stands clear of the rounding in
 # Cholesky's factor. The others take the accurate one. `tests/test_checked_derivatives.py` shows a change.
 DAMPINGS = (1e-12, 1e-16, 1e-18, 1e-20, 1e-22, 1e-24)
-# The first try with each factor takes P for singular. If it is, the noise of a stiffer try can pass along a tie.
-SINGULAR_TRIES = 2
 # At a central point a move along a tie meets a resistance of mu, and any other move far more. Free variables are damped
 # against up to this multiple of mu, since with less they drown the stiff directions in the factor.
 FREE_STIFFNESS = 1e5
@@ -45,6 +44,11 @@ class System(NamedTuple):
     E: Array
     p: Array
     q: Array
+
+
+class Try(NamedTuple):
+    share: Array | float
+    singular: Array | bool  # Whether it takes P for singular.
 
 
 class Found(NamedTuple):
@@ -75,8 +79,8 @@ def solve(nonnegative: bool, system: System, earlier: Found | None = None) -> Fo
         resistance = smoothing + conditions.curvature(problem, units)
         free = computed_once(jnp.where(smoothing > 0, jnp.clip(units.objective / resistance, 1, FREE_STIFFNESS), 1))
         units = units._replace(objective=jnp.where(resistance > 0, resistance, units.objective))
-        share = DAMPINGS[0] if earlier is None else jnp.asarray(DAMPINGS).at[tries].get(mode="clip")
-        accurate, singular = earlier is not None, tries < SINGULAR_TRIES
+        accurate, schedule = earlier is not None, _schedule(problem)
+        share, singular = _entry(schedule, tries) if accurate else schedule[0]
         damped = conditions.damped(problem, Parts([D, E]), units, share, accurate, free=free, singular=singular)
         effort = least_squares.THOROUGH if accurate else least_squares.QUICK
         solved = least_squares.solve(damped, Parts([p, q]), jnp.finfo(problem.precision).bits, effort=effort)
@@ -87,8 +91,19 @@ def solve(nonnegative: bool, system: System, earlier: Found | None = None) -> Fo
         v = jnp.where(has_p | (has_q & (resistance > 0)), -solved.dy, 0)
         passed = (solved.passed & _is_finite(u, v)) | ~(has_p | has_q)
         u, v = cast((jnp.where(passed, u, jnp.nan), jnp.where(passed, v, jnp.nan)), problem.precision)
-        is_open = ~passed & _is_finite(p, q) & (tries + 1 < len(DAMPINGS))
+        is_open = ~passed & _is_finite(p, q) & (tries + 1 < len(schedule))
     return Found(u, v, tries + 1, is_open)
+
+
+def _schedule(problem: Problem) -> list[Try]:
+    """A whole P is first taken for singular: if it is, the noise of a stiffer try can pass along a tie."""
+    first, *others = DAMPINGS
+    guesses = (True,) if problem.K.coupling is None else (True, False)
+    return [Try(first, True), *(Try(share, singular) for share in others for singular in guesses)]
+
+
+def _entry(schedule: list[Try], index: Array) -> Try:
+    return jax.tree.map(lambda *column: jnp.asarray(column).at[index].get(mode="clip"), *schedule)
 
 
 def _is_finite(columns: Array, rows: Array) -> Array:

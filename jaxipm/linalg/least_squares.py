@@ -7,6 +7,9 @@ system's reach makes w a null vector. Once that is verified, the part is taken o
 The result is the least-squares solution of least length, both measured by the damping. That is a symmetric linear map,
 and the same for every kind of factor. A direction that is soft but not null fails the check, and needs less damping.
 
+The first corrections can be far longer than the solution, and their rounding stays in it unseen, since the residual
+is only updated. A second round starts from the residual computed anew.
+
 Vectors here have two parts, for the columns and for the rows.
 """
 
@@ -35,10 +38,11 @@ RESTARTS = 4
 class Effort(NamedTuple):
     patience: int  # The steps for one right-hand side.
     aim: float  # It goes on to this share of the residual that passes.
+    rounds: int
 
 
 # A system that needs the second is ill-conditioned, so that a small residual leaves a large error.
-QUICK, THOROUGH = Effort(patience=12, aim=1.0), Effort(patience=60, aim=0.01)
+QUICK, THOROUGH = Effort(patience=12, aim=1.0, rounds=1), Effort(patience=60, aim=0.01, rounds=2)
 
 
 class Coupled(NamedTuple):
@@ -74,6 +78,16 @@ class Solved(NamedTuple):
     is_reached: Array  # Whether all of p was within reach.
 
 
+class _Progress(NamedTuple):
+    """After a round."""
+
+    found: Parts
+    residual: Parts
+    sizes: Parts  # Of the terms that made the residual, a number for each side.
+    passed: Array
+    is_reached: Array
+
+
 class _Search(NamedTuple):
     right: Parts  # Without what has been seen to be out of reach.
     found: Parts
@@ -95,6 +109,30 @@ def solve(system: Damped, right: Parts, bits: int, least: Array | float = 0.0, e
     sizes = _sizes(right * units)
     sizes = sizes.map(jnp.maximum, jnp.maximum(OTHER_SIDE * jnp.maximum(*sizes), least))
 
+    def next_round(last: _Progress) -> _Progress:
+        search = _search(system, last.residual, last.sizes, bits, effort)
+        w = search.found - _null_part(system, search.found, search.steps, effort.patience)
+        passed = last.passed & ~(search.error > 1)
+        own, crossed = _image(system, w)
+        residual = select(passed, search.right - own - crossed, zeros)
+        terms = _terms(system, w, _sizes(w / units))
+        return _Progress(last.found + w, residual, last.sizes + terms, passed, last.is_reached & search.is_reached)
+
+    zeros, yes = right.map(jnp.zeros_like), jnp.ones_like(sizes[0], bool)
+    start = _Progress(zeros, right, sizes, yes, yes)
+    progress = next_round(start) if effort.rounds == 1 else repeated(next_round, start, _has_passed, effort.rounds)
+    dx, dy = progress.found
+    return Solved(dx, dy, progress.passed, progress.is_reached)
+
+
+def _has_passed(progress: _Progress) -> Array:
+    return progress.passed
+
+
+def _search(system: Damped, right: Parts, sizes: Parts, bits: int, effort: Effort) -> _Search:
+    """Refine until the residual is small beside `sizes` and the terms that the corrections add to them."""
+    units = system.units
+
     def afresh(right: Parts, is_reached: Array) -> _Search:
         steps, error = jnp.zeros_like(is_reached, np.int32), jnp.full_like(sizes[0], jnp.inf)
         return _Search(right, right.map(jnp.zeros_like), right, sizes.map(jnp.zeros_like), steps, error, is_reached)
@@ -115,9 +153,7 @@ def solve(system: Damped, right: Parts, bits: int, least: Array | float = 0.0, e
         shorter = afresh(last.right - is_null.map(jnp.where, system.damping * w, 0), last.is_reached & ~is_null[0])
         return select(is_going(last), select(_either(is_null), shorter, refined), last)
 
-    search = repeated(refine, afresh(right, jnp.ones_like(sizes[0], bool)), is_going, RESTARTS * effort.patience)
-    dx, dy = search.found - _null_part(system, search.found, search.steps, effort.patience)
-    return Solved(dx, dy, ~(search.error > 1), search.is_reached)
+    return repeated(refine, afresh(right, jnp.ones_like(sizes[0], bool)), is_going, RESTARTS * effort.patience)
 
 
 def _image(system: Damped, w: Parts) -> tuple[Parts, Parts]:
