@@ -101,6 +101,7 @@ class Window:
     """The passes over `size` consecutive problems, from the position `start` of a flattened batch.
 
     With a `count`, which may be traced, only that many of them are worked on, and the other rows mean nothing.
+    Outcomes come and go as the strategy packs them.
     """
 
     strategy: Strategy
@@ -123,7 +124,11 @@ class Window:
 
     def finish(self, inputs: Tree, start: Array, outcome: Tree) -> Tree:
         """The results."""
-        return mapped(self.plan.finish, self.size, self._whole(inputs, start), outcome)
+        return mapped(self.plan.finish, self.size, self._whole(inputs, start), self.strategy.unpack(outcome))
+
+    def wanted(self, later: Pass, outcome: Tree) -> Array:
+        """For each row, whether the pass wants it."""
+        return later.wants(self.strategy.unpack(outcome))
 
     def _whole(self, inputs: Tree, start: Array) -> Tree:
         return take(inputs, self.batch, start + lax.iota(np.uint32, self.size), consecutive=True)
@@ -131,7 +136,7 @@ class Window:
     def _first(self, width: int, inputs: Tree, start: Array, count: Array | None) -> Tree:
         strategy, plan = self.strategy, self.plan
         if width == self.size:
-            return strategy.spread(plan.first, self.cost, plan.tiled, width)(self._whole(inputs, start))
+            return strategy.pack(strategy.spread(plan.first, self.cost, plan.tiled, width)(self._whole(inputs, start)))
 
         def patient(inputs: Tree, _: Array) -> tuple[Tree, None]:
             return plan.first(inputs), None
@@ -142,24 +147,29 @@ class Window:
         def tile(positions: Array, new: Array) -> tuple[Tree, Array | None]:
             if count is not None and hurried is not None:
                 new &= strategy.hurries(width, count)  # type: ignore[arg-type]
-            return run(take(inputs, self.batch, start + positions, consecutive=False), new)
+            outcomes, again = run(take(inputs, self.batch, start + positions, consecutive=False), new)
+            return strategy.pack(outcomes), again
 
         return queued(tile, strategy.put, self.size, width, np.uint32(self.size) if count is None else count)
 
     def _later(self, later: Pass, width: int, inputs: Tree, start: Array, outcome: Tree, count: Array | None) -> Tree:
-        run = self.strategy.spread(later.run, self.cost, later.tiled, width)
+        strategy = self.strategy
+        spread = strategy.spread(later.run, self.cost, later.tiled, width)
+
+        def run(inputs: Tree, outcome: Tree) -> Tree:
+            return strategy.pack(spread(inputs, strategy.unpack(outcome)))
 
         def wanted(outcome: Tree) -> Array:
-            mask = later.wants(outcome)
+            mask = self.wanted(later, outcome)
             return mask if count is None else mask & (lax.iota(np.uint32, self.size) < count)
 
         def revisit(outcome: Tree) -> Tree:
             if width == self.size:
                 return run(self._whole(inputs, start), outcome)
-            positions = self.strategy.pick(wanted(outcome), width)
+            positions = strategy.pick(wanted(outcome), width)
             own_inputs = take(inputs, self.batch, start + positions, consecutive=False)
             own_outcome = take(outcome, (self.size,), positions, consecutive=False)
-            return self.strategy.put(outcome, positions, run(own_inputs, own_outcome))
+            return strategy.put(outcome, positions, run(own_inputs, own_outcome))
 
         return lax.while_loop(lambda outcome: jnp.any(wanted(outcome)), revisit, outcome)
 

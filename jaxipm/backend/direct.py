@@ -21,7 +21,7 @@ from jaxipm.backend import strategies, threads
 from jaxipm.backend.batch import Plan, Window, batch_of, cost_for, traced_once, window_size
 from jaxipm.backend.host import Positions, Table, index
 from jaxipm.backend.lanes import WIDE
-from jaxipm.backend.packing import Packed, packed
+from jaxipm.backend.packing import Packed
 from jaxipm.backend.rows import Tree
 from jaxipm.backend.strategies import Cost
 
@@ -49,20 +49,20 @@ class _Program(NamedTuple):
 
 
 class _Output(NamedTuple):
-    outcome: Tree
+    outcome: Packed
     result: Tree
     wanted: Array  # For each problem, whether each of `plan.passes` wants it.
 
 
-def _window_output(program: _Program, inputs: Tree, outcome: Tree, count: Array | None) -> _Output:
+def _window_output(program: _Program, inputs: Tree, before: Packed | None, count: Array | None) -> _Output:
     plan = traced_once(program.plan)
     window = Window(strategies.CPU, plan, cost_for(plan, inputs, 1), (program.size,), program.size)
     start = jnp.zeros((), np.uint32)
     if program.number == 0:
         outcome = window.first(program.width, inputs, start, count)
     else:
-        outcome = window.later(plan.passes[program.number - 1], program.width, inputs, start, outcome, count)
-    masks = [later.wants(outcome) for later in plan.passes]
+        outcome = window.later(plan.passes[program.number - 1], program.width, inputs, start, before, count)
+    masks = [window.wanted(later, outcome) for later in plan.passes]
     wanted = jnp.stack(masks, axis=1) if masks else jnp.zeros((program.size, 0), bool)
     return _Output(outcome, window.finish(inputs, start, outcome), wanted)
 
@@ -86,11 +86,10 @@ _on_window = jax.jit(_window_output, static_argnums=0, compiler_options=_compile
 def _on_one(plan: Plan, number: int, inputs: Tree, before: Packed | None) -> _Output:
     """The same for a problem without batch axes. Here even `finish` is worth making into one kernel."""
     program = _Program(plan._replace(finish=lambda inputs, outcome: None), number, width=1, size=1)
-    outcome = None if before is None else before.unpacked()
-    output = _window_output(program, jax.tree.map(lambda leaf: leaf[None], inputs), outcome, None)
+    output = _window_output(program, jax.tree.map(lambda leaf: leaf[None], inputs), before, None)
     finish = strategies.CPU.compiled(plan.finish, plan.cost, plan.tiled, 1)
-    result = finish(inputs, jax.tree.map(lambda leaf: leaf[0], output.outcome))
-    return _Output(packed(output.outcome), result, output.wanted[0])
+    result = finish(inputs, jax.tree.map(lambda leaf: leaf[0], output.outcome.unpacked()))
+    return _Output(output.outcome, result, output.wanted[0])
 
 
 def carry_out(plan: Plan, inputs: Tree, axes: int, report: Callable[[int], object]) -> Tree:

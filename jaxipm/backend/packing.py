@@ -1,4 +1,9 @@
-"""A pytree in one array for each dtype. Every array that a compiled call returns costs a microsecond or two."""
+"""A pytree with a row for each problem, in one matrix for each dtype.
+
+A row then moves in one copy for each dtype, and a compiled call returns few arrays, each of which costs a microsecond
+or two. On several cores, JAX 0.12 would also hand the copies of a row's many leaves to other threads, which takes
+longer than solving a small problem.
+"""
 
 import dataclasses
 import math
@@ -14,26 +19,29 @@ from jaxipm.backend.rows import Tree
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Packed:
-    """The leaves end to end, by the name of their dtype."""
+    """The leaves side by side, by the name of their dtype."""
 
-    buffers: dict[str, Array]
+    matrices: dict[str, Array]
     structure: Any = dataclasses.field(metadata={"static": True})
-    leaves: tuple[jax.ShapeDtypeStruct, ...] = dataclasses.field(metadata={"static": True})
+    leaves: tuple[jax.ShapeDtypeStruct, ...] = dataclasses.field(metadata={"static": True})  # Of one row.
 
     def unpacked(self) -> Tree:
         """The pytree again."""
-        used = dict.fromkeys(self.buffers, 0)
+        used = dict.fromkeys(self.matrices, 0)
         leaves = []
         for leaf in self.leaves:
             name, size = leaf.dtype.name, math.prod(leaf.shape)
-            leaves.append(self.buffers[name][used[name] : used[name] + size].reshape(leaf.shape))
+            columns = self.matrices[name][:, used[name] : used[name] + size]
+            leaves.append(columns.reshape(len(columns), *leaf.shape))
             used[name] += size
         return jax.tree.unflatten(self.structure, leaves)
 
 
 def packed(tree: Tree) -> Packed:
-    """`tree`, for a later compiled call to take up."""
+    """`tree`, whose leaves all have the same number of rows."""
     leaves, structure = jax.tree.flatten(tree)
-    names = sorted({leaf.dtype.name for leaf in leaves})
-    buffers = {name: jnp.concatenate([leaf.ravel() for leaf in leaves if leaf.dtype.name == name]) for name in names}
-    return Packed(buffers, structure, tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves))
+    columns: dict[str, list[Array]] = {}
+    for leaf in leaves:
+        columns.setdefault(leaf.dtype.name, []).append(leaf.reshape(len(leaf), math.prod(leaf.shape[1:])))
+    matrices = {name: jnp.concatenate(parts, axis=1) for name, parts in columns.items()}
+    return Packed(matrices, structure, tuple(jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in leaves))

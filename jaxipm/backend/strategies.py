@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxipm.backend.accelerator import mapped_for_accelerator
 from jaxipm.backend.fusion import materialised
 from jaxipm.backend.lanes import NARROW, WIDE, block, loop, with_block
+from jaxipm.backend.packing import Packed, packed
 from jaxipm.backend.partition import in_kernels
 from jaxipm.backend.rows import Tree
 
@@ -47,6 +48,12 @@ class Strategy(Protocol):
 
     def compiled(self, function: Callable[..., Tree], cost: Cost, tiled: bool, width: int) -> Callable[..., Tree]:
         """The work on a window, as this platform compiles it best."""
+
+    def pack(self, outcomes: Tree) -> Tree:
+        """The form in which a window keeps them."""
+
+    def unpack(self, kept: Tree) -> Tree:
+        """The outcomes again."""
 
     def pick(self, wanted: Array, width: int) -> Array:
         """`width` positions that start with the wanted ones. The rest are unwanted, or repeats."""
@@ -139,6 +146,12 @@ class Tiles:
     def compiled(self, function: Callable[..., Tree], cost: Cost, tiled: bool, width: int) -> Callable[..., Tree]:
         return in_kernels(function) if self._side_by_side(cost, tiled, width > 1) else function
 
+    def pack(self, outcomes: Tree) -> Packed:
+        return packed(outcomes)
+
+    def unpack(self, kept: Packed) -> Tree:
+        return kept.unpacked()
+
     def pick(self, wanted: Array, width: int) -> Array:
         def look(search: _Search) -> _Search:
             keep = block(wanted, [search.looked_at], [1])[0]
@@ -187,6 +200,12 @@ class WholeWindow:
 
     def compiled(self, function: Callable[..., Tree], cost: Cost, tiled: bool, width: int) -> Callable[..., Tree]:
         return function
+
+    def pack(self, outcomes: Tree) -> Tree:
+        return outcomes
+
+    def unpack(self, kept: Tree) -> Tree:
+        return kept
 
     def pick(self, wanted: Array, width: int) -> Array:
         return jnp.argsort(~wanted)[:width].astype(np.uint32)
