@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import re
+import sys
 
 import jax
 import numpy as np
@@ -13,12 +14,20 @@ from scipy import optimize
 
 import jaxipm
 from benchmarks import workloads
+from jaxipm.backend import fusion
 
 jax.config.update("jax_enable_x64", True)
 
 
 def highs(problems):
     return [optimize.linprog(**workloads.select(problems, i)) for i in range(workloads.size(problems))]
+
+
+def compile_kernels():
+    """A batch of small LPs, and then a kernel that XLA is sure to break up wherever it breaks up any."""
+    jax.jit(lambda problems: jaxipm.linprog(**problems).x).lower(workloads.make("dense10", 1024)).compile()
+    print("The large kernel", file=sys.stderr, flush=True)
+    jax.jit(fusion.one_kernel(jax.numpy.cos, [False])).lower(np.zeros(1 << 22)).compile()
 
 
 def sharded(kind):

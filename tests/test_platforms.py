@@ -167,13 +167,16 @@ def start(function, *arguments):
 
 
 def finish(*processes):
+    """What each wrote to its standard error."""
+    logs = []
     try:
         for process in processes:
-            errors = process.communicate(timeout=600)[1]
-            assert process.returncode == 0, errors
+            logs.append(process.communicate(timeout=600)[1])
+            assert process.returncode == 0, logs[-1]
     finally:
         for process in processes:
             process.kill()
+    return logs
 
 
 @pytest.mark.parametrize("mesh", ["default", pytest.param("explicit", marks=pytest.mark.slow)])
@@ -191,6 +194,19 @@ def test_the_callers_own_placement(program):
 @pytest.mark.parametrize("name", ["dense20", "dense50"])
 def test_independent_solves_do_not_hang(name):
     finish(start("repeated", name))
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_several_cores_leave_the_kernels_of_small_problems_whole(monkeypatch):
+    monkeypatch.setenv("TF_CPP_MIN_LOG_LEVEL", "0")
+    monkeypatch.setenv("TF_CPP_VMODULE", "thunk_emitter=2")
+    monkeypatch.setenv("JAX_ENABLE_COMPILATION_CACHE", "false")
+    (log,) = finish(start("compile_kernels"))
+    of_solver, of_large = log.split("The large kernel")
+    if "as a call thunk" not in of_large:
+        pytest.skip("XLA breaks up no kernel here")
+    assert "as a call thunk" not in of_solver
 
 
 @pytest.mark.slow
