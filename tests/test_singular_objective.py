@@ -1,4 +1,4 @@
-"""Derivatives of a QP whose optimum is not unique, since P has null vectors that the equalities leave free."""
+"""QPs whose optimum is not unique, since P has null vectors that the constraints leave free."""
 
 import jax
 import numpy as np
@@ -60,6 +60,21 @@ def test_the_unique_part_of_x_with_nearly_parallel_rows(size):
     errors = abs(times(fixes.mT, found - dx)).max(1) / abs(dx).max(1)
     assert not np.any(errors > 1e-4)
     assert np.isnan(errors).mean() < 0.02
+
+
+@pytest.mark.parametrize("samples", [2, 12])
+def test_least_squares_in_float32_with_optima_that_reach_to_infinity(samples):
+    """Some x fits the samples exactly and satisfies the inequalities, and so does a whole cone."""
+    rng, features = np.random.default_rng(0), 30
+    X, G = (np.float32(rng.normal(size=(BATCH, rows, features))) for rows in (samples, 4))
+    x = np.float32(rng.normal(size=(BATCH, features)) / features**0.5)
+    y = times(X, x)
+    result = jaxipm.quadprog(X.mT @ X, -times(X.mT, y), G, times(G, x) + 0.1)
+    solved, found = np.asarray(result.success), np.float64(result.x)
+    assert solved.mean() > 0.98
+    assert np.all(np.asarray(result.status)[~solved] == jaxipm.Status.NUMERICAL_ERROR)
+    assert abs(times(X, found) - y)[solved].max() < 1e-2
+    assert times(G, found - x)[solved].max() < 0.1 + 1e-3
 
 
 def least_variance(dtype, rng):

@@ -25,9 +25,9 @@ def curvature(p: Problem, units: Units) -> Array:
     return p.full(0) if p.P is None else total(p.P.diagonal * units.column**2) / p.n
 
 
-def _rounding(p: Problem, P: Hessian, D: Array) -> Array:
+def rounding_in(p: Problem, P: Hessian, moves: Array) -> Array:
     """The share of its diagonal that outweighs the rounding in P, by which a singular P is slightly indefinite."""
-    per_root = jnp.where(jnp.isfinite(D), inverse_root(P.diagonal), 0)
+    per_root = jnp.where(moves, inverse_root(P.diagonal), 0)
     correlations = largest(per_root * P.magnitudes().times(per_root))
     return computed_once(NULL[jnp.finfo(p.precision).bits] * jnp.maximum(correlations, 1))
 
@@ -55,7 +55,8 @@ def damping(
     if p.P is not None:
         least = jnp.where(p.P.diagonal > 0, share**0.5 * p.P.diagonal, least)
         if p.P.coupling is not None:  # Unlike a diagonal, a whole P may be singular.
-            least, sure = least + margin * _rounding(p, p.P, D) * jnp.maximum(p.P.diagonal, 0), D
+            rounding = rounding_in(p, p.P, jnp.isfinite(D))
+            least, sure = least + margin * rounding * jnp.maximum(p.P.diagonal, 0), D
             assumed = jnp.where(singular, sure, assumed)
     columns = jnp.maximum(least - sure, 0)
     gram = p.K.magnitudes().times(1 / jnp.sqrt(assumed + columns)) ** 2
@@ -82,7 +83,7 @@ def damped(
     coupled = None
     if p.P is not None and p.P.coupling is not None:
         own_units = jnp.where(p.P.diagonal > 0, inverse_root(p.P.diagonal), column_units)
-        coupled = Coupled(own_units, null=_rounding(p, p.P, D))
+        coupled = Coupled(own_units, null=rounding_in(p, p.P, jnp.isfinite(D)))
     D, E = whole + added
     factor = p.K.factor(D, E, Accuracy.FULL if accurate else Accuracy.CHOLESKY)
     return Damped(p.K, whole, added, Parts([column_units, row_units]), factor, coupled)

@@ -95,6 +95,7 @@ class _Run:
             self.scale = _enlarged(self.units, task.best.x - self.caller.origin, self.attempt.large_x)
         objective = jnp.where(self.attempt.large_y, self.eps**-0.5, 1) * self.scale.objective
         self.first_mu = computed_once(central_target(objective, self.smoothing))
+        self.against_ties = regularisation.against_ties(self.p, task.attempt)
 
     def first_state(self) -> State:
         p, best, mu = self.p, self.task.best, self.first_mu
@@ -124,6 +125,8 @@ class _Run:
     def step(self, state: State) -> State:
         p, last = self.p, state.regularisation
         shifts = self_dual.shifts(p, self.scale, state.at, last.weight(state.mu), self.first_mu)
+        if self.against_ties is not None:
+            shifts = shifts._replace(columns=shifts.columns + self.against_ties)
         move = careful_step.move(p, state.at, state.mu, shifts, state.held, self.smoothing)
         at = state.at.along(move.direction, move.step)
         mu = (total(at.s * at.z) + at.tau * at.kappa) / (p.count + 1)
