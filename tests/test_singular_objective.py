@@ -63,17 +63,21 @@ def test_the_unique_part_of_x_with_nearly_parallel_rows(size):
 
 
 @pytest.mark.parametrize("samples", [2, 12])
-def test_least_squares_in_float32_with_optima_that_reach_to_infinity(samples):
-    """Some x fits the samples exactly and satisfies the inequalities, and so does a whole cone."""
+@pytest.mark.parametrize("limits", [(np.inf, np.inf), (1e3, 1e3), (100, np.inf)])
+def test_least_squares_in_float32_with_optima_that_reach_far(samples, limits):
+    """Some x fits the samples exactly and satisfies the inequalities, and so does a cone that only the limits cut."""
     rng, features = np.random.default_rng(0), 30
     X, G = (np.float32(rng.normal(size=(BATCH, rows, features))) for rows in (samples, 4))
     x = np.float32(rng.normal(size=(BATCH, features)) / features**0.5)
     y = times(X, x)
-    result = jaxipm.quadprog(X.mT @ X, -times(X.mT, y), G, times(G, x) + 0.1)
+    limit = np.float32(np.resize(limits, features))
+    result = jaxipm.quadprog(X.mT @ X, -times(X.mT, y), G, times(G, x) + 0.1, bounds=jaxipm.Bounds(-limit, limit))
     solved, found = np.asarray(result.success), np.float64(result.x)
     assert solved.mean() > 0.98
     assert np.all(np.asarray(result.status)[~solved] == jaxipm.Status.NUMERICAL_ERROR)
-    assert abs(times(X, found) - y)[solved].max() < 1e-2
+    excess, optimum = np.sum((times(X, found) - y) ** 2, 1) / 2, np.sum(y**2, 1) / 2
+    rounding_of_P = np.finfo(np.float32).eps * np.sum(times(X**2, found**2), 1)
+    assert np.all((excess < 1e-5 * (1 + optimum) + rounding_of_P)[solved])
     assert times(G, found - x)[solved].max() < 0.1 + 1e-3
 
 

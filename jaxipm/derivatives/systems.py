@@ -26,7 +26,7 @@ from jaxipm.problem.verify import default_tol
 
 Verdict = TypeVar("Verdict")
 
-# The damping of each try, as a share of the Gram matrix's diagonal. The first stands clear of the rounding in
+# The dampings to try in turn, as shares of the Gram matrix's diagonal. The first stands clear of the rounding in
 # Cholesky's factor. The others take the accurate one. `tests/test_checked_derivatives.py` shows a change.
 DAMPINGS = (1e-12, 1e-16, 1e-18, 1e-20, 1e-22, 1e-24)
 # At a central point a move along a tie meets a resistance of mu, and any other move far more. Free variables are damped

@@ -8,7 +8,7 @@ The result is the least-squares solution of least length, both measured by the d
 and the same for every kind of factor. A direction that is soft but not null fails the check, and needs less damping.
 
 The first corrections can be far longer than the solution, and their rounding stays in it unseen, since the residual
-is only updated. A second round starts from the residual computed anew.
+is only updated. So `THOROUGH` has a second round, which starts from the residual computed anew.
 
 Vectors here have two parts, for the columns and for the rows.
 """
@@ -41,7 +41,7 @@ class Effort(NamedTuple):
     rounds: int
 
 
-# A system that needs the second is ill-conditioned, so that a small residual leaves a large error.
+# A system that needs `THOROUGH` is ill-conditioned, so that a small residual leaves a large error.
 QUICK, THOROUGH = Effort(patience=12, aim=1.0, rounds=1), Effort(patience=60, aim=0.01, rounds=2)
 
 

@@ -10,6 +10,7 @@ weigh on a factor of its columns. So the factor always has twice the problem's d
 `test_netlib`, the rest of `tests/test_statuses.py` and `tests/test_awkward.py` show a change in the constants here.
 """
 
+import copy
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ from jax import Array
 
 from jaxipm.backend.lanes import computed_once, largest, select, total
 from jaxipm.linalg.constants import epsilon
-from jaxipm.methods import self_dual
+from jaxipm.methods import conditions, self_dual
 from jaxipm.methods.base import History, Hooks, Method, Task
 from jaxipm.methods.default import careful_step, regularisation, starts
 from jaxipm.methods.default.regularisation import Regularisation
@@ -51,6 +52,7 @@ class Attempt(NamedTuple):
     large_x: bool = False  # At the size of the best point so far. From a smaller start, multipliers grow as x does.
     large_y: bool = False  # So large that the objective hardly counts at first.
     holds_tau: bool = False  # The plain infeasible method reaches far solutions more accurately.
+    has_ridge: bool = False  # Just above P's rounding. The answer is still checked against the caller's P.
 
 
 LADDER = (
@@ -63,6 +65,9 @@ LADDER = (
     Attempt(),
 )
 ATTEMPTS = len(LADDER)
+# Rounded to float32, a singular P is slightly indefinite, which throws x along a tie. A ridge mends that, but it fails
+# the checks where x must be long, so the other attempts do without. So does smoothing, which moves x far along a tie.
+LADDER_WITH_RIDGE = (LADDER[0], Attempt(has_ridge=True), *LADDER[1:-1])
 
 
 class State(NamedTuple):
@@ -89,13 +94,16 @@ class _Run:
     def __init__(self, task: Task) -> None:
         self.task, self.caller, self.tol, self.smoothing = task, task.problem, task.tol, task.smoothing
         self.p, self.units, self.eps = self.caller.from_origin(), natural_units(self.caller), epsilon(self.caller.dtype)
-        self.attempt = Attempt(*jnp.asarray(np.array(LADDER).T).at[:, task.attempt].get(mode="clip"))
+        tries_ridge = self.p.K.coupling is not None and self.p.precision == np.float32 and self.smoothing is None
+        ladder = LADDER_WITH_RIDGE if tries_ridge else LADDER
+        self.attempt = Attempt(*jnp.asarray(np.array(ladder).T).at[:, task.attempt].get(mode="clip"))
+        if tries_ridge:
+            self.p = _with_ridge(self.p, self.attempt.has_ridge)
         self.scale = self.units
         if task.best is not None:
             self.scale = _enlarged(self.units, task.best.x - self.caller.origin, self.attempt.large_x)
         objective = jnp.where(self.attempt.large_y, self.eps**-0.5, 1) * self.scale.objective
         self.first_mu = computed_once(central_target(objective, self.smoothing))
-        self.against_ties = regularisation.against_ties(self.p, task.attempt)
 
     def first_state(self) -> State:
         p, best, mu = self.p, self.task.best, self.first_mu
@@ -125,8 +133,6 @@ class _Run:
     def step(self, state: State) -> State:
         p, last = self.p, state.regularisation
         shifts = self_dual.shifts(p, self.scale, state.at, last.weight(state.mu), self.first_mu)
-        if self.against_ties is not None:
-            shifts = shifts._replace(columns=shifts.columns + self.against_ties)
         move = careful_step.move(p, state.at, state.mu, shifts, state.held, self.smoothing)
         at = state.at.along(move.direction, move.step)
         mu = (total(at.s * at.z) + at.tau * at.kappa) / (p.count + 1)
@@ -176,6 +182,14 @@ def _may_understate(new: verify.Answer, old: verify.Answer, p: Problem) -> Array
     """Whether a proof of infeasibility shows a slight conflict that is still growing. The message quotes its size."""
     is_slight = (new.status == Status.INFEASIBLE.value) & (new.conflict <= SLIGHT[p.precision])
     return is_slight & (new.conflict > SETTLED * old.conflict)
+
+
+def _with_ridge(p: Problem, wanted: Array | bool) -> Problem:
+    assert p.P is not None
+    share = jnp.where(wanted, conditions.rounding_in(p, p.P, moves=~p.fixed), 0)
+    ridged = copy.copy(p)
+    ridged.P = p.P._replace(diagonal=p.P.diagonal + share * abs(p.P.diagonal))
+    return ridged
 
 
 def _enlarged(units: Units, x: Array, wanted: Array | bool) -> Units:

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxipm.backend.lanes import computed_once, largest
 from jaxipm.linalg.constants import epsilon
-from jaxipm.methods import conditions, self_dual
+from jaxipm.methods import self_dual
 from jaxipm.methods.self_dual import Iterate
 from jaxipm.problem.form import Problem
 from jaxipm.problem.units import Units
@@ -42,17 +42,6 @@ class Regularisation(NamedTuple):
 def initial(p: Problem) -> Regularisation:
     """Before the first step, which is never taken back."""
     return Regularisation(p.full(0), p.full(jnp.inf), p.full(jnp.inf))
-
-
-def against_ties(p: Problem, failures: Array) -> Array | None:
-    """More for the columns, where float32 may have left a singular P slightly indefinite. That throws x along a tie.
-
-    It also slows the steps where P is merely ill-conditioned, so it grows from nothing as attempts fail.
-    """
-    if p.P is None or p.P.coupling is None or p.precision != jnp.float32:
-        return None
-    share = failures**2 * conditions.rounding_in(p, p.P, moves=~p.fixed)
-    return computed_once(share) * jnp.maximum(p.P.diagonal, 0)
 
 
 def after_step(
