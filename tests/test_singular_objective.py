@@ -1,8 +1,9 @@
-"""QPs whose optimum is not unique, since P has null vectors that the constraints leave free."""
+"""QPs where P has null vectors, or nearly, that the constraints leave free."""
 
 import jax
 import numpy as np
 import pytest
+from scipy import sparse
 
 import jaxipm
 
@@ -79,6 +80,27 @@ def test_least_squares_in_float32_with_optima_that_reach_far(samples, limits):
     rounding_of_P = np.finfo(np.float32).eps * np.sum(times(X**2, found**2), 1)
     assert np.all((excess < 1e-5 * (1 + optimum) + rounding_of_P)[solved])
     assert times(G, found - x)[solved].max() < 0.1 + 1e-3
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_rounding_of_a_covariance_does_not_stop_an_arbitrage(dtype):
+    """With fewer periods than assets, some free portfolio has no cost, no variance and a positive return."""
+    assets = 12
+    returns = np.random.default_rng(0).normal(0.001, 0.02, (BATCH, assets - 2, assets))
+    mean = returns.mean(1)
+    centred, budget = dtype(returns - mean[:, None]), np.ones((1, assets), dtype)
+    result = jaxipm.quadprog(centred.mT @ centred, -dtype(mean), A_eq=budget, b_eq=dtype([1]))
+    assert np.mean(result.status == jaxipm.Status.UNBOUNDED) > 0.97
+
+
+def test_exact_entries_keep_a_curvature_that_is_below_their_spacing():
+    """A beam under an even load, whose P has small integers and a condition number of 3e8."""
+    nodes = 200
+    bending = np.diff(np.eye(nodes + 2)[:, 1:-1], 2, axis=0)
+    P, c = bending.T @ bending, np.full(nodes, -1 / 1024)
+    result = jaxipm.quadprog(sparse.csr_array(np.float32(P)), np.float32(c))
+    assert result.success
+    np.testing.assert_allclose(result.x, np.linalg.solve(P, -c), rtol=1e-3)
 
 
 def least_variance(dtype, rng):

@@ -10,7 +10,6 @@ weigh on a factor of its columns. So the factor always has twice the problem's d
 `test_netlib`, the rest of `tests/test_statuses.py` and `tests/test_awkward.py` show a change in the constants here.
 """
 
-import copy
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -19,9 +18,9 @@ from jax import Array
 
 from jaxipm.backend.lanes import computed_once, largest, select, total
 from jaxipm.linalg.constants import epsilon
-from jaxipm.methods import conditions, self_dual
+from jaxipm.methods import self_dual
 from jaxipm.methods.base import History, Hooks, Method, Task
-from jaxipm.methods.default import careful_step, regularisation, starts
+from jaxipm.methods.default import careful_step, regularisation, ridge, starts
 from jaxipm.methods.default.regularisation import Regularisation
 from jaxipm.methods.progress import central_target, history_row, is_central
 from jaxipm.methods.self_dual import Iterate
@@ -52,7 +51,8 @@ class Attempt(NamedTuple):
     large_x: bool = False  # At the size of the best point so far. From a smaller start, multipliers grow as x does.
     large_y: bool = False  # So large that the objective hardly counts at first.
     holds_tau: bool = False  # The plain infeasible method reaches far solutions more accurately.
-    has_ridge: bool = False  # Just above P's rounding. The answer is still checked against the caller's P.
+    doubts: bool = False  # It passes over an optimum that may be due to the rounding of P.
+    has_ridge: bool = False
 
 
 LADDER = (
@@ -64,10 +64,9 @@ LADDER = (
     Attempt(large_x=True, large_y=True, holds_tau=True),
     Attempt(),
 )
-ATTEMPTS = len(LADDER)
-# Rounded to float32, a singular P is slightly indefinite, which throws x along a tie. A ridge mends that, but it fails
-# the checks where x must be long, so the other attempts do without. So does smoothing, which moves x far along a tie.
-LADDER_WITH_RIDGE = (LADDER[0], Attempt(has_ridge=True), *LADDER[1:-1])
+# A `ridge` fails the checks where x must be long, so the later attempts do without it, and accept what was doubted.
+LADDER_WITH_RIDGE = (Attempt(resumes=True, doubts=True), Attempt(has_ridge=True), *LADDER[1:], LADDER[0])
+ATTEMPTS = len(LADDER_WITH_RIDGE)  # Those beyond the end of a problem's ladder take no step.
 
 
 class State(NamedTuple):
@@ -94,11 +93,12 @@ class _Run:
     def __init__(self, task: Task) -> None:
         self.task, self.caller, self.tol, self.smoothing = task, task.problem, task.tol, task.smoothing
         self.p, self.units, self.eps = self.caller.from_origin(), natural_units(self.caller), epsilon(self.caller.dtype)
-        tries_ridge = self.p.K.coupling is not None and self.p.precision == np.float32 and self.smoothing is None
-        ladder = LADDER_WITH_RIDGE if tries_ridge else LADDER
-        self.attempt = Attempt(*jnp.asarray(np.array(ladder).T).at[:, task.attempt].get(mode="clip"))
-        if tries_ridge:
-            self.p = _with_ridge(self.p, self.attempt.has_ridge)
+        # A central point lies far along a tie, and is harder to reach from the short optimum that a ridge gives.
+        self.tries_ridge = ridge.may_help(self.p) and self.smoothing is None
+        self.ladder = LADDER_WITH_RIDGE if self.tries_ridge else LADDER
+        self.attempt = Attempt(*jnp.asarray(np.array(self.ladder).T).at[:, task.attempt].get(mode="clip"))
+        if self.tries_ridge:
+            self.p = ridge.added(self.p, self.attempt.has_ridge)
         self.scale = self.units
         if task.best is not None:
             self.scale = _enlarged(self.units, task.best.x - self.caller.origin, self.attempt.large_x)
@@ -118,6 +118,7 @@ class _Run:
             is_near = (warm.worst_distance() < NEAR) & ~verify.hides_gap(self.caller, best, self.tol)
             # The search for a central point follows that for the optimum, which is then the best point.
             at = select(self.attempt.resumes & (is_near | held) & (resumed.kappa > 0), resumed, at)
+        is_on_ladder = self.task.attempt < len(self.ladder)
         return State(
             at=at,
             best=verify.blank(self.caller),
@@ -127,7 +128,7 @@ class _Run:
             milestone=p.full(jnp.inf),
             idle=verify.code(0, p),
             held=held,
-            status=verify.code(RUNNING, p),
+            status=jnp.where(is_on_ladder, verify.code(RUNNING, p), Status.NUMERICAL_ERROR.value),
         )
 
     def step(self, state: State) -> State:
@@ -172,6 +173,8 @@ class _Run:
         caller, units, tol, smoothing = self.caller, self.units, self.tol, self.smoothing
         point = self.p.point(at.x / at.tau + caller.origin, at.y / at.tau, at.z / at.tau)
         answer = verify.assess(caller, point, tol, smoothing, units)
+        if self.tries_ridge:
+            answer = ridge.doubted(caller, answer, self.attempt.doubts)
         ray = without_noise(move.ray, units.column, NOISE * self.eps)
         return certificates.with_certificates(
             caller, answer, ray, without_noise(move.y, 1 / units.row, NOISE * self.eps), tol
@@ -182,14 +185,6 @@ def _may_understate(new: verify.Answer, old: verify.Answer, p: Problem) -> Array
     """Whether a proof of infeasibility shows a slight conflict that is still growing. The message quotes its size."""
     is_slight = (new.status == Status.INFEASIBLE.value) & (new.conflict <= SLIGHT[p.precision])
     return is_slight & (new.conflict > SETTLED * old.conflict)
-
-
-def _with_ridge(p: Problem, wanted: Array | bool) -> Problem:
-    assert p.P is not None
-    share = jnp.where(wanted, conditions.rounding_in(p, p.P, moves=~p.fixed), 0)
-    ridged = copy.copy(p)
-    ridged.P = p.P._replace(diagonal=p.P.diagonal + share * abs(p.P.diagonal))
-    return ridged
 
 
 def _enlarged(units: Units, x: Array, wanted: Array | bool) -> Units:

@@ -17,7 +17,7 @@ from jaxipm.backend.lanes import add, computed_once, largest, seldom, select, to
 from jaxipm.linalg.constants import epsilon
 from jaxipm.linalg.parts import Parts
 from jaxipm.methods.base import History, Hooks, Task
-from jaxipm.methods.default import correctors, starts
+from jaxipm.methods.default import correctors, ridge, starts
 from jaxipm.methods.default.correctors import Lengths, Trial
 from jaxipm.methods.default.direction import Balance, Forced, Iterate, Newton, balance
 from jaxipm.methods.default.shifts import Shifter, tilted
@@ -195,6 +195,8 @@ class Run:
         if p.precision != jnp.float32 and smoothing is None:
             hides_gap = verify.hides_gap(p, answer.point, self.tol)
             answer = answer._replace(status=jnp.where(hides_gap, RUNNING, answer.status))
+        if ridge.may_help(p):
+            answer = ridge.doubted(p, answer)
 
         def disproved(found: tuple[Point, Array]) -> tuple[Point, Array]:
             point, status = found
