@@ -1,9 +1,10 @@
 """QPs where P has null vectors, or nearly, that the constraints leave free."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
-from scipy import sparse
 
 import jaxipm
 
@@ -85,22 +86,37 @@ def test_least_squares_in_float32_with_optima_that_reach_far(samples, limits):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_the_rounding_of_a_covariance_does_not_stop_an_arbitrage(dtype):
     """With fewer periods than assets, some free portfolio has no cost, no variance and a positive return."""
-    assets = 12
-    returns = np.random.default_rng(0).normal(0.001, 0.02, (BATCH, assets - 2, assets))
+    periods, assets = 12, 18
+    returns = np.random.default_rng(0).normal(0.001, 0.02, (BATCH, periods, assets))
     mean = returns.mean(1)
     centred, budget = dtype(returns - mean[:, None]), np.ones((1, assets), dtype)
     result = jaxipm.quadprog(centred.mT @ centred, -dtype(mean), A_eq=budget, b_eq=dtype([1]))
     assert np.mean(result.status == jaxipm.Status.UNBOUNDED) > 0.97
 
 
-def test_exact_entries_keep_a_curvature_that_is_below_their_spacing():
-    """A beam under an even load, whose P has small integers and a condition number of 3e8."""
-    nodes = 200
-    bending = np.diff(np.eye(nodes + 2)[:, 1:-1], 2, axis=0)
-    P, c = bending.T @ bending, np.full(nodes, -1 / 1024)
-    result = jaxipm.quadprog(sparse.csr_array(np.float32(P)), np.float32(c))
-    assert result.success
-    np.testing.assert_allclose(result.x, np.linalg.solve(P, -c), rtol=1e-3)
+def smoother(stiffness):
+    """P, c and x for a signal that is its own smoothest fit. P is exact in float32, and as stiff as it can be there."""
+    signal, bending = np.linspace(5, 6, 20), np.diff(np.eye(20), 2, axis=0)
+    return np.float32(np.eye(20) + stiffness * bending.T @ bending), np.float32(-signal), signal
+
+
+@pytest.mark.parametrize("limit", [10, np.inf])
+def test_a_definite_P_keeps_a_curvature_that_is_below_its_spacing(limit):
+    P, c, x = smoother(1.5e6)
+    result = jaxipm.quadprog(P, c, bounds=jaxipm.Bounds(np.float32([-limit] * 20), np.float32([limit] * 20)))
+    np.testing.assert_allclose(result.x, x, rtol=1e-3)
+
+
+def test_the_curvature_out_at_idle_bounds_does_not_widen_the_gap():
+    @jax.tree_util.register_dataclass
+    @dataclasses.dataclass(frozen=True)
+    class CarefulAlone(jaxipm.PredictorCorrector):
+        def stages(self):
+            return super().stages()[1:]
+
+    P, c, x = smoother(1e6)
+    result = jaxipm.quadprog(P, c, bounds=(-10, 10), method=CarefulAlone())
+    np.testing.assert_allclose(result.fun, c @ x / 2, rtol=1e-5)
 
 
 def least_variance(dtype, rng):

@@ -242,7 +242,7 @@ class Problem:
         """A diagonal over the variables, plus that of P."""
         return D if self.P is None else D + self.P.diagonal
 
-    def is_convex(self, share: float) -> Array | bool:
+    def is_convex(self, share: Array | float) -> Array | bool:
         """Whether P is positive semidefinite, once each entry may be off by this share of its diagonal entries."""
         if self.P is None:
             return True

@@ -131,11 +131,20 @@ def natural_units(problem: Problem) -> Units:
     rhs = on * (abs(p.b) + magnitudes.times(abs(p.origin))) / row
     bounds = jnp.minimum(_nonzero(p.lb), _nonzero(p.ub)) / column
     least = computed_once(_or_one(1 / jnp.maximum(largest(1 / _nonzero(rhs)), largest(1 / bounds))))
-    size = jnp.where(largest(rhs) > 0, _typical(rhs), least)
+    forced = jnp.where(largest(rhs) > 0, _typical(rhs), 0)
+    size = jnp.where(forced > 0, forced, least)
     size = computed_once(jnp.maximum(size, BOX_SHARE * p.reach(size, column)))
-    costs = p.c * column if p.P is None else (abs(p.c) + p.P.diagonal * size * column) * column
+    costs = _costs(p, column, size)
     cost = computed_once(_typical(costs))
+    if p.P is not None:  # x need not go out to its bounds, where P's term can dwarf the whole objective.
+        sure = _costs(p, column, computed_once(forced))
+        costs = jnp.where(sure != 0, sure, costs)
     return Units(size * column, size * row, size * cost, least / size, _or_one(1 / largest(1 / _nonzero(costs))) / cost)
+
+
+def _costs(p: Problem, column: Array, size: Array) -> Array:
+    """Of a unit of each variable, where x has this size."""
+    return p.c * column if p.P is None else (abs(p.c) + p.P.diagonal * size * column) * column
 
 
 def _fitted_to_curvature(column: Array, is_fitted: Array, c: Array, curvature: Array) -> Array:

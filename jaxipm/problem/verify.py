@@ -253,12 +253,17 @@ def _drift(p: Problem, objective: Array, noise: Array, tol: Array, units: Units 
     return noise / (MOST_ROUNDING * usual_gap)
 
 
+def dual_terms(p: Problem, point: Point) -> Array:
+    """The size of the constraints' terms in the dual objective."""
+    return total(abs(p.masked(p.h) * p.multipliers(point))) + total(abs(p.b * point.y)[p.m_ub :])
+
+
 def hides_gap(p: Problem, point: Point, tol: Array) -> Array:
     """Whether the multipliers are so large that the rounding of a float64 dual objective exceeds the gap allowed.
 
     Unbounded multipliers keep the size of their start, which for badly scaled data can be that large.
     """
-    terms = total(abs(p.masked(p.h) * p.multipliers(point))) + total(abs(p.b * point.y)[p.m_ub :])
+    terms = dual_terms(p, point)
     usual_tol = jnp.maximum(tol, default_tol(p.precision))
     return epsilon(np.float64) * terms > gap_allowed(p, total(abs(p.gradient(point.x) * point.x)), usual_tol)
 

@@ -25,7 +25,7 @@ from jaxipm.methods.default.regularisation import Regularisation
 from jaxipm.methods.progress import central_target, history_row, is_central
 from jaxipm.methods.self_dual import Iterate
 from jaxipm.problem import certificates, verify
-from jaxipm.problem.form import INFINITY, Problem
+from jaxipm.problem.form import INFINITY, Point, Problem
 from jaxipm.problem.messages import SLIGHT
 from jaxipm.problem.status import RUNNING, Status
 from jaxipm.problem.units import Units, natural_units, positive, without_noise
@@ -51,12 +51,12 @@ class Attempt(NamedTuple):
     large_x: bool = False  # At the size of the best point so far. From a smaller start, multipliers grow as x does.
     large_y: bool = False  # So large that the objective hardly counts at first.
     holds_tau: bool = False  # The plain infeasible method reaches far solutions more accurately.
-    doubts: bool = False  # It passes over an optimum that may be due to the rounding of P.
-    has_ridge: bool = False
+    has_ridge: bool = False  # It fails the checks where x must be long, so only one attempt has it.
 
 
 LADDER = (
     Attempt(resumes=True),
+    Attempt(has_ridge=True),
     Attempt(large_y=True),
     Attempt(large_x=True, holds_tau=True),
     Attempt(large_x=True),
@@ -64,9 +64,8 @@ LADDER = (
     Attempt(large_x=True, large_y=True, holds_tau=True),
     Attempt(),
 )
-# A `ridge` fails the checks where x must be long, so the later attempts do without it, and accept what was doubted.
-LADDER_WITH_RIDGE = (Attempt(resumes=True, doubts=True), Attempt(has_ridge=True), *LADDER[1:], LADDER[0])
-ATTEMPTS = len(LADDER_WITH_RIDGE)  # Those beyond the end of a problem's ladder take no step.
+ATTEMPTS = len(LADDER)
+RIDGE = LADDER.index(Attempt(has_ridge=True))  # A problem that skips this rung takes no step in its last attempt.
 
 
 class State(NamedTuple):
@@ -93,11 +92,12 @@ class _Run:
     def __init__(self, task: Task) -> None:
         self.task, self.caller, self.tol, self.smoothing = task, task.problem, task.tol, task.smoothing
         self.p, self.units, self.eps = self.caller.from_origin(), natural_units(self.caller), epsilon(self.caller.dtype)
+        self.is_indefinite = ridge.is_indefinite(self.p) if ridge.applies(self.p) else None
         # A central point lies far along a tie, and is harder to reach from the short optimum that a ridge gives.
-        self.tries_ridge = ridge.may_help(self.p) and self.smoothing is None
-        self.ladder = LADDER_WITH_RIDGE if self.tries_ridge else LADDER
-        self.attempt = Attempt(*jnp.asarray(np.array(self.ladder).T).at[:, task.attempt].get(mode="clip"))
-        if self.tries_ridge:
+        tries_ridge = self.is_indefinite if self.is_indefinite is not None and self.smoothing is None else False
+        self.rung = jnp.where(tries_ridge | (task.attempt < RIDGE), task.attempt, task.attempt + 1)
+        self.attempt = Attempt(*jnp.asarray(np.array(LADDER).T).at[:, self.rung].get(mode="clip"))
+        if ridge.applies(self.p):
             self.p = ridge.added(self.p, self.attempt.has_ridge)
         self.scale = self.units
         if task.best is not None:
@@ -118,7 +118,6 @@ class _Run:
             is_near = (warm.worst_distance() < NEAR) & ~verify.hides_gap(self.caller, best, self.tol)
             # The search for a central point follows that for the optimum, which is then the best point.
             at = select(self.attempt.resumes & (is_near | held) & (resumed.kappa > 0), resumed, at)
-        is_on_ladder = self.task.attempt < len(self.ladder)
         return State(
             at=at,
             best=verify.blank(self.caller),
@@ -128,7 +127,7 @@ class _Run:
             milestone=p.full(jnp.inf),
             idle=verify.code(0, p),
             held=held,
-            status=jnp.where(is_on_ladder, verify.code(RUNNING, p), Status.NUMERICAL_ERROR.value),
+            status=jnp.where(self.rung < ATTEMPTS, verify.code(RUNNING, p), Status.NUMERICAL_ERROR.value),
         )
 
     def step(self, state: State) -> State:
@@ -170,15 +169,20 @@ class _Run:
         return history_row(self.caller, x + self.caller.origin, y, s, z, state.step)
 
     def _examine(self, at: Iterate, move: careful_step.Move) -> verify.Answer:
-        caller, units, tol, smoothing = self.caller, self.units, self.tol, self.smoothing
-        point = self.p.point(at.x / at.tau + caller.origin, at.y / at.tau, at.z / at.tau)
-        answer = verify.assess(caller, point, tol, smoothing, units)
-        if self.tries_ridge:
-            answer = ridge.doubted(caller, answer, self.attempt.doubts)
+        caller, units, tol = self.caller, self.units, self.tol
+        answer = self._assess(self.p.point(at.x / at.tau + caller.origin, at.y / at.tau, at.z / at.tau))
         ray = without_noise(move.ray, units.column, NOISE * self.eps)
         return certificates.with_certificates(
             caller, answer, ray, without_noise(move.y, 1 / units.row, NOISE * self.eps), tol
         )
+
+    def _assess(self, point: Point) -> verify.Answer:
+        if not ridge.applies(self.caller):
+            return verify.assess(self.caller, point, self.tol, self.smoothing, self.units)
+        # The ridge's bias must not pass for the rounding of the smallest data.
+        units = self.units._replace(least_primal=jnp.where(self.attempt.has_ridge, 0, self.units.least_primal))
+        answer = verify.assess(self.caller, point, self.tol, self.smoothing, units)
+        return ridge.without_saddle(self.caller, answer, self.is_indefinite)
 
 
 def _may_understate(new: verify.Answer, old: verify.Answer, p: Problem) -> Array:

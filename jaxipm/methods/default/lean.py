@@ -195,8 +195,8 @@ class Run:
         if p.precision != jnp.float32 and smoothing is None:
             hides_gap = verify.hides_gap(p, answer.point, self.tol)
             answer = answer._replace(status=jnp.where(hides_gap, RUNNING, answer.status))
-        if ridge.may_help(p):
-            answer = ridge.doubted(p, answer)
+        if ridge.applies(p):
+            answer = ridge.without_saddle(p, answer)
 
         def disproved(found: tuple[Point, Array]) -> tuple[Point, Array]:
             point, status = found

@@ -1,29 +1,32 @@
-"""A ridge for a P that may be singular but for its rounding to float32.
+"""For a singular P that its rounding to float32 has left slightly indefinite.
 
-That rounding gives each null direction a slight curvature of either sign. It throws x far along a tie, and can stop the
-fall along a ray at a point that passes every check. A ridge just above the rounding leaves a convex problem, whose
-steps lead to a short optimum or along the ray. Both are checked against the caller's own P.
+That throws x far along a tie, and puts a saddle far along a ray, which passes every check of an optimum. A ridge just
+above the rounding leaves a convex problem, whose steps lead to a short optimum or along the ray. Both are checked
+against the caller's own P. One that is semidefinite as it stands is taken at its word, however ill-conditioned.
 """
 
 import copy
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxipm.backend.lanes import anywhere, total
+from jaxipm.backend.lanes import seldom, total
 from jaxipm.linalg.constants import epsilon
+from jaxipm.linalg.least_squares import NULL
 from jaxipm.methods import conditions
 from jaxipm.problem import verify
 from jaxipm.problem.form import Problem
 from jaxipm.problem.status import RUNNING, Status
 
-# A float32 whose fraction fits in this many of its 23 bits has hardly come from rounding.
-EXACT_BITS = 16
+
+def applies(p: Problem) -> bool:
+    """Whether P is whole, and has fewer digits than the arithmetic. Otherwise the checks refuse such a saddle."""
+    return p.P is not None and p.P.coupling is not None and p.precision != p.dtype
 
 
-def may_help(p: Problem) -> bool:
-    """Rounding keeps a diagonal's zeros, and in float64 it stops no ray at a point that passes."""
-    return p.K.coupling is not None and p.precision == jnp.float32
+def is_indefinite(p: Problem, share: Array | float = NULL[64]) -> Array:
+    """By more than this share of P's diagonal. It takes a factorisation."""
+    return jnp.logical_not(p.is_convex(share))
 
 
 def added(p: Problem, wanted: Array | bool) -> Problem:
@@ -35,17 +38,21 @@ def added(p: Problem, wanted: Array | bool) -> Problem:
     return ridged
 
 
-def doubted(p: Problem, answer: verify.Answer, wanted: Array | bool = True) -> verify.Answer:
-    """`answer`, but undecided if the cost falls along x, and the rounding of P could be all that stops it."""
+def without_saddle(p: Problem, answer: verify.Answer, indefinite: Array | None = None) -> verify.Answer:
+    """`answer`, but undecided at such a saddle. P is factored if need be, unless `indefinite` is known."""
+    may_be = _is_held_by_rounding(p, answer)
+    if indefinite is None:
+        indefinite = seldom(may_be, lambda _, share: is_indefinite(p, share), may_be, p.full(NULL[64]))
+    return answer._replace(status=jnp.where(may_be & indefinite, RUNNING, answer.status))
+
+
+def _is_held_by_rounding(p: Problem, answer: verify.Answer) -> Array:
+    """Whether the cost changes along an optimal x, and nothing but the rounding of P need be what balances it."""
     assert p.P is not None
-    x, eps = answer.point.x - p.origin, epsilon(p.precision)
-    falls = abs(total(p.c * x)) > eps**0.5 * total(abs(p.c * x))
-    rounding = eps * jnp.sqrt(total((x * p.P.magnitudes().times(abs(x))) ** 2))
-    matters = rounding > verify.gap_allowed(p, answer.objective, tol=1.0)
-    is_doubtful = (answer.status == Status.OPTIMAL.value) & falls & matters & _looks_rounded(p.P.diagonal)
-    return answer._replace(status=jnp.where(wanted & is_doubtful, RUNNING, answer.status))
-
-
-def _looks_rounded(entries: Array) -> Array:
-    """Small integers and the like are exact, so the curvature that they give is meant, however slight."""
-    return anywhere(entries != lax.reduce_precision(entries, exponent_bits=8, mantissa_bits=EXACT_BITS))
+    x = jnp.where(p.lower_on & p.upper_on, 0, answer.point.x)  # No ray moves a variable with both bounds.
+    eps = epsilon(p.precision)
+    change = abs(total(p.c * x))
+    is_significant = change > eps**0.5 * total(abs(p.c * x))
+    rounding = eps * total(abs(x) * p.P.magnitudes().times(abs(x)))
+    is_unheld = verify.dual_terms(p, answer.point) < change / 2
+    return (answer.status == Status.OPTIMAL.value) & is_significant & is_unheld & (rounding > change)
