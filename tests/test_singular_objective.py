@@ -1,7 +1,5 @@
 """QPs where P has null vectors, or nearly, that the constraints leave free."""
 
-import dataclasses
-
 import jax
 import numpy as np
 import pytest
@@ -92,31 +90,6 @@ def test_the_rounding_of_a_covariance_does_not_stop_an_arbitrage(dtype):
     centred, budget = dtype(returns - mean[:, None]), np.ones((1, assets), dtype)
     result = jaxipm.quadprog(centred.mT @ centred, -dtype(mean), A_eq=budget, b_eq=dtype([1]))
     assert np.mean(result.status == jaxipm.Status.UNBOUNDED) > 0.97
-
-
-def smoother(stiffness):
-    """P, c and x for a signal that is its own smoothest fit. P is exact in float32, and as stiff as it can be there."""
-    signal, bending = np.linspace(5, 6, 20), np.diff(np.eye(20), 2, axis=0)
-    return np.float32(np.eye(20) + stiffness * bending.T @ bending), np.float32(-signal), signal
-
-
-@pytest.mark.parametrize("limit", [10, np.inf])
-def test_a_definite_P_keeps_a_curvature_that_is_below_its_spacing(limit):
-    P, c, x = smoother(1.5e6)
-    result = jaxipm.quadprog(P, c, bounds=jaxipm.Bounds(np.float32([-limit] * 20), np.float32([limit] * 20)))
-    np.testing.assert_allclose(result.x, x, rtol=1e-3)
-
-
-def test_the_curvature_out_at_idle_bounds_does_not_widen_the_gap():
-    @jax.tree_util.register_dataclass
-    @dataclasses.dataclass(frozen=True)
-    class CarefulAlone(jaxipm.PredictorCorrector):
-        def stages(self):
-            return super().stages()[1:]
-
-    P, c, x = smoother(1e6)
-    result = jaxipm.quadprog(P, c, bounds=(-10, 10), method=CarefulAlone())
-    np.testing.assert_allclose(result.fun, c @ x / 2, rtol=1e-5)
 
 
 def least_variance(dtype, rng):

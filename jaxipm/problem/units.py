@@ -30,7 +30,7 @@ class Units(NamedTuple):
     column: Array
     row: Array
     objective: Array
-    least_primal: Array | float = 1.0  # The smallest non-zero right-hand side or bound, in these units.
+    least_primal: Array | float = 1.0  # The smallest non-zero right-hand side or bound, in these units. P may lower it.
     least_dual: Array | float = 1.0  # The smallest non-zero cost.
 
 
@@ -131,15 +131,16 @@ def natural_units(problem: Problem) -> Units:
     rhs = on * (abs(p.b) + magnitudes.times(abs(p.origin))) / row
     bounds = jnp.minimum(_nonzero(p.lb), _nonzero(p.ub)) / column
     least = computed_once(_or_one(1 / jnp.maximum(largest(1 / _nonzero(rhs)), largest(1 / bounds))))
-    forced = jnp.where(largest(rhs) > 0, _typical(rhs), 0)
-    size = jnp.where(forced > 0, forced, least)
-    size = computed_once(jnp.maximum(size, BOX_SHARE * p.reach(size, column)))
-    costs = _costs(p, column, size)
-    cost = computed_once(_typical(costs))
-    if p.P is not None:  # x need not go out to its bounds, where P's term can dwarf the whole objective.
-        sure = _costs(p, column, computed_once(forced))
-        costs = jnp.where(sure != 0, sure, costs)
-    return Units(size * column, size * row, size * cost, least / size, _or_one(1 / largest(1 / _nonzero(costs))) / cost)
+    has_rhs = largest(rhs) > 0
+    near = jnp.where(has_rhs, _typical(rhs), least)
+    size = computed_once(jnp.maximum(near, BOX_SHARE * p.reach(near, column)))
+    cost = computed_once(_typical(_costs(p, column, size)))
+    if p.P is not None:  # The curvature can hold x far inside its bounds, so their size is no measure of rounding.
+        held = _typical(jnp.where(p.P.diagonal > 0, p.c / (p.P.diagonal * column), 0))
+        near = computed_once(jnp.where(~has_rhs & (held > 0), jnp.minimum(near, held), near))
+        least = jnp.minimum(least, near)
+    least_cost = _or_one(1 / largest(1 / _nonzero(_costs(p, column, near))))
+    return Units(size * column, size * row, size * cost, least / size, least_cost / cost)
 
 
 def _costs(p: Problem, column: Array, size: Array) -> Array:

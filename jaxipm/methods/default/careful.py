@@ -92,18 +92,21 @@ class _Run:
     def __init__(self, task: Task) -> None:
         self.task, self.caller, self.tol, self.smoothing = task, task.problem, task.tol, task.smoothing
         self.p, self.units, self.eps = self.caller.from_origin(), natural_units(self.caller), epsilon(self.caller.dtype)
-        self.is_indefinite = ridge.is_indefinite(self.p) if ridge.applies(self.p) else None
+        self.has_rounded_P = ridge.applies(self.p)
+        self.is_indefinite = ridge.is_indefinite(self.p) if self.has_rounded_P else self.p.full(0) > 0
         # A central point lies far along a tie, and is harder to reach from the short optimum that a ridge gives.
-        tries_ridge = self.is_indefinite if self.is_indefinite is not None and self.smoothing is None else False
+        tries_ridge = self.is_indefinite & (self.smoothing is None)
         self.rung = jnp.where(tries_ridge | (task.attempt < RIDGE), task.attempt, task.attempt + 1)
         self.attempt = Attempt(*jnp.asarray(np.array(LADDER).T).at[:, self.rung].get(mode="clip"))
-        if ridge.applies(self.p):
+        if self.has_rounded_P:
             self.p = ridge.added(self.p, self.attempt.has_ridge)
         self.scale = self.units
         if task.best is not None:
             self.scale = _enlarged(self.units, task.best.x - self.caller.origin, self.attempt.large_x)
         objective = jnp.where(self.attempt.large_y, self.eps**-0.5, 1) * self.scale.objective
         self.first_mu = computed_once(central_target(objective, self.smoothing))
+        # A QP's objective can be far below its size at the bounds, so it may use all the digits of the arithmetic.
+        self.depth = epsilon(self.p.precision if self.p.P is None else self.p.dtype) ** DEPTH
 
     def first_state(self) -> State:
         p, best, mu = self.p, self.task.best, self.first_mu
@@ -144,7 +147,7 @@ class _Run:
         merit = mu * jnp.minimum(best.error, 1 / self.eps)
         progress = merit < state.milestone / 2
         milestone, idle = jnp.where(progress, merit, state.milestone), jnp.where(progress, 0, state.idle + 1)
-        stuck = (idle >= PATIENCE) | (mu < epsilon(p.precision) ** DEPTH * self.first_mu)
+        stuck = (idle >= PATIENCE) | (mu < self.depth * self.first_mu)
         status = jnp.where(_may_understate(answer, state.best, p), RUNNING, best.status)
         if self.smoothing is not None:  # A central point that passes may still gain digits, which derivatives need.
             x = at.x + self.caller.origin
@@ -177,7 +180,7 @@ class _Run:
         )
 
     def _assess(self, point: Point) -> verify.Answer:
-        if not ridge.applies(self.caller):
+        if not self.has_rounded_P:
             return verify.assess(self.caller, point, self.tol, self.smoothing, self.units)
         # The ridge's bias must not pass for the rounding of the smallest data.
         units = self.units._replace(least_primal=jnp.where(self.attempt.has_ridge, 0, self.units.least_primal))
