@@ -98,14 +98,15 @@ def test_same_shapes_do_not_compile_again():
 
 @pytest.mark.parametrize("mapped", [False, True])
 def test_a_shared_matrix_is_not_copied(mapped):
-    problems = workloads.make("grid", 1013)
+    """The matrix is far larger than all of a problem's vectors, which share one array."""
+    problems = workloads.grid(1013, np.random.default_rng(0), side=10)
 
     def loss(c):
         return jaxipm.linprog(**problems | {"c": c}, smoothing=0.1).x[..., 0].sum()
 
     text = jax.jit(jax.vmap(jax.grad(loss)) if mapped else jax.grad(loss)).lower(problems["c"]).as_text()
     sizes = {np.prod(list(map(int, shape.split("x")))) for shape in re.findall(r"tensor<([\dx]+)xf64>", text)}
-    assert max(sizes) < 1013 * 25 * 40 / 10
+    assert max(sizes) < 1013 * problems["A_eq"].size / 10
 
 
 @pytest.mark.slow
