@@ -1,4 +1,4 @@
-"""The checks behind INFEASIBLE and UNBOUNDED. They see the caller's own data, and do not depend on its units."""
+"""The checks behind INFEASIBLE and UNBOUNDED. They see the caller's own data, and do not depend on its scaling."""
 
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from jaxipm.linalg.constants import epsilon
 from jaxipm.problem import verify
 from jaxipm.problem.form import Point, Problem
 from jaxipm.problem.status import RAY, RUNNING, Status
+from jaxipm.problem.units import Units
 from jaxipm.problem.verify import Answer
 
 
@@ -47,7 +48,21 @@ def _convincing(p: Problem, backward_error: Array, value: Array, value_terms: Ar
     return (backward_error <= need.backward_error) & (value > least_value)
 
 
-def farkas(p: Problem, y: Array, tol: Array) -> Conflict:
+def _largest_where(mask: Array, v: Array) -> Array:
+    return computed_once(largest(jnp.where(mask, abs(v), 0)))
+
+
+def _doubt(p: Problem, residual: Array, terms: Array, needed: Array, most: Array | float = jnp.inf) -> Array:
+    """What a residual could be worth at a solution of the size that the certificate's data needs, but within `most`.
+
+    The backward error misses this where large terms cancel and add nothing to the value, as those of `a x <= 0` and
+    `-a x <= 0` do, or of a free variable split in two.
+    """
+    extent = jnp.minimum(MARGINS[p.precision].lead * needed, most)
+    return total((abs(residual) + epsilon(p.dtype) * terms) * extent)
+
+
+def farkas(p: Problem, y: Array, tol: Array, units: Units) -> Conflict:
     """Combine the rows by y, and the bounds by the multipliers that suit that best.
 
     Any point within the bounds violates the rows so that the violations, weighted by |y|, sum to the combination's
@@ -63,12 +78,16 @@ def farkas(p: Problem, y: Array, tol: Array) -> Conflict:
     bound = jnp.where(lower > 0, p.lb, 0) + jnp.where(upper < 0, p.ub, 0)
     value = total(p.b * y) + total(bound * rest)
     value_terms = total(abs(p.b * y)) + total(jnp.maximum(abs(bound), abs(p.origin)) * terms)
-    backward_error = _backward_error(rest - lower - upper, terms)
+    residual = rest - lower - upper
+    backward_error = _backward_error(residual, terms)
+    left = p.b - p.origin_activity
+    needed_x = _largest_where(y * left > 0, left / units.row) * units.column
+    doubt = _doubt(p, residual, terms, needed_x, jnp.maximum(abs(p.lb), abs(p.ub)))
 
     allowed = verify.residuals_allowed(p, tol).rows
     tolerated = total(abs(y) * allowed)
     proved = _convincing(p, backward_error, value, value_terms)
-    proved &= value > tolerated + verify.rounding_share(p.precision, tol) * value_terms
+    proved &= value > tolerated + doubt + verify.rounding_share(p.precision, tol) * value_terms
     is_seen = (backward_error <= MARGINS[p.precision].backward_error) & (value > backward_error * value_terms)
     share_left = computed_once(jnp.where(is_seen, jnp.maximum(value + total(p.relief * y), 0) / tolerated, 0))
     return Conflict(
@@ -79,31 +98,34 @@ def farkas(p: Problem, y: Array, tol: Array) -> Conflict:
     )
 
 
-def ray(p: Problem, direction: Array) -> tuple[Array, Array]:
+def ray(p: Problem, direction: Array, units: Units) -> tuple[Array, Array]:
     """Whether the cost falls for ever along a direction that neither a constraint nor P resists, and that direction."""
     d = jnp.where((p.lower_on & (direction < 0)) | (p.upper_on & (direction > 0)), 0, direction)
     d = d / largest(abs(d))
     change = p.K.times(d)
     residual = jnp.where(p.is_equality | (p.row_on & (change > 0)), change, 0)
-    backward_error = _backward_error(residual, p.K.magnitudes().times(abs(d)))
+    row_terms = jnp.where(p.row_on, p.K.magnitudes().times(abs(d)), 0)
+    backward_error = _backward_error(residual, row_terms)
     terms = abs(p.c * d)
     if p.P is not None:
         backward_error = jnp.maximum(backward_error, _backward_error(p.P.times(d), p.P.magnitudes().times(abs(d))))
         # P fixes its variables' entries only to that share of the largest, so a smaller one cannot carry the fall.
         weight = jnp.sqrt(jnp.maximum(p.P.diagonal, 0))
         terms = jnp.where(weight > 0, abs(p.c) * computed_once(largest(weight * abs(d))) / weight, terms)
-    return _convincing(p, backward_error, -total(p.c * d), total(terms)), d
+    needed_y = _largest_where(p.c * d < 0, p.c * units.column) / units.row
+    fall, doubt = -total(p.c * d), _doubt(p, residual, row_terms, needed_y)
+    return _convincing(p, backward_error, fall, total(terms)) & (fall > doubt), d
 
 
 def with_certificates(
-    p: Problem, answer: Answer, direction: Array, y: Array, tol: Array, wanted: Array | bool = True
+    p: Problem, answer: Answer, direction: Array, y: Array, tol: Array, units: Units, wanted: Array | bool = True
 ) -> Answer:
     """Turn an undecided answer into INFEASIBLE if y proves it, or else into RAY if `direction` is one.
 
     Entries that are only noise must be zero: see `units.without_noise`.
     """
-    conflict = farkas(p, y, tol)
-    falls, d = ray(p, direction)
+    conflict = farkas(p, y, tol, units)
+    falls, d = ray(p, direction, units)
     undecided = wanted & (answer.status == RUNNING)
     status = jnp.where(undecided & falls, RAY, answer.status)
     answer = answer._replace(status=status, ray=d, conflict=conflict.tol, relief=conflict.relief)

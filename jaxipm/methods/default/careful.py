@@ -175,9 +175,8 @@ class _Run:
         caller, units, tol = self.caller, self.units, self.tol
         answer = self._assess(self.p.point(at.x / at.tau + caller.origin, at.y / at.tau, at.z / at.tau))
         ray = without_noise(move.ray, units.column, NOISE * self.eps)
-        return certificates.with_certificates(
-            caller, answer, ray, without_noise(move.y, 1 / units.row, NOISE * self.eps), tol
-        )
+        y = without_noise(move.y, 1 / units.row, NOISE * self.eps)
+        return certificates.with_certificates(caller, answer, ray, y, tol, units)
 
     def _assess(self, point: Point) -> verify.Answer:
         if not self.has_rounded_P:

@@ -200,7 +200,7 @@ class Run:
 
         def disproved(found: tuple[Point, Array]) -> tuple[Point, Array]:
             point, status = found
-            conflict = certificates.farkas(p, point.y, self.tol)
+            conflict = certificates.farkas(p, point.y, self.tol, self.units)
             # The message quotes the size of a slight conflict, which the careful stage measures.
             is_proved = conflict.proved & (conflict.tol > SLIGHT[p.precision])
             proof = conflict.proof._replace(x=point.x), jnp.full_like(status, Status.INFEASIBLE.value)

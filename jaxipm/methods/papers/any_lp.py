@@ -86,7 +86,8 @@ def _hooks(method: Follower, task: Task) -> Hooks:
         # The entries that belong to a certificate stay near 1 in their units, and the others fall like mu.
         noise = jnp.maximum(jnp.sqrt(form.gap(at) / (form.n * mu0)), 100 * epsilon(caller.dtype))
         ray, y = without_noise(x, column, noise), without_noise(point.y, 1 / row, noise)
-        tested = certificates.with_certificates(caller, answer, ray, y, task.tol, form.points_to_certificate(at))
+        is_due = form.points_to_certificate(at)
+        tested = certificates.with_certificates(caller, answer, ray, y, task.tol, form.units, is_due)
         # Only the homogeneous form goes on to prove a conflict. One noted earlier would be relieved, however large.
         return select(form.homogeneous, tested, answer)
 
