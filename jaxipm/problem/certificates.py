@@ -88,7 +88,7 @@ def farkas(p: Problem, y: Array, tol: Array, units: Units) -> Conflict:
     tolerated = total(abs(y) * allowed)
     proved = _convincing(p, backward_error, value, value_terms)
     proved &= value > tolerated + doubt + verify.rounding_share(p.precision, tol) * value_terms
-    is_seen = (backward_error <= MARGINS[p.precision].backward_error) & (value > backward_error * value_terms)
+    is_seen = (backward_error <= MARGINS[p.precision].backward_error) & (value > backward_error * value_terms + doubt)
     share_left = computed_once(jnp.where(is_seen, jnp.maximum(value + total(p.relief * y), 0) / tolerated, 0))
     return Conflict(
         proved=proved,

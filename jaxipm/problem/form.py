@@ -168,8 +168,10 @@ class Problem:
             lb, ub = jnp.where(self.lower_on, _limit(self.lb, 1), 0), jnp.where(self.upper_on, _limit(self.ub, -1), 0)
             self.rhs_size = jnp.maximum(self.rhs_size, _size(jnp.maximum(abs(lb), abs(ub))))
         self.P_norms = jnp.zeros_like(c) if self.P is None else self.P.magnitudes().times(jnp.ones_like(c))
+        self.unit_cost = self.cost_size  # The steepest slope where x is at most 1, however far the constraints are.
         if self.P is not None:
             curved = _size(self.P_norms)
+            self.unit_cost = jnp.maximum(self.cost_size, curved * jnp.minimum(self.rhs_size, 1))
             self.cost_size = jnp.maximum(self.cost_size, jnp.where(curved < jnp.inf, curved * self.rhs_size, curved))
         # Whether the data holds NaN, or an infinity that does not switch a constraint off.
         self.invalid = jnp.isinf(self.cost_size) | jnp.isinf(self.longest_row) | jnp.isinf(self.rhs_size)

@@ -32,6 +32,7 @@ class Units(NamedTuple):
     objective: Array
     least_primal: Array | float = 1.0  # The smallest non-zero right-hand side or bound, in these units. P may lower it.
     least_dual: Array | float = 1.0  # The smallest non-zero cost.
+    needed_share: Array | float = 1.0  # Of `objective`, where x is only as large as it must be to be feasible.
 
 
 def positive(v: Array) -> Array:
@@ -98,16 +99,43 @@ def indicator(v: Array) -> Array:
     return jnp.where(v != 0, jnp.ones_like(v), 0)
 
 
-def natural_units(problem: Problem) -> Units:
+def natural_units(p: Problem, small_x: Array | bool = False) -> Units:
     """Units in which the data is near 1, and which follow any rescaling of the rows and columns.
 
-    First a least-squares fit to the logarithms of all entries of K, b and c (Curtis and Reid, "On the automatic
-    scaling of matrices for Gaussian elimination"), which is what makes them follow. Tiny entries mislead that fit, so
-    the rows and columns of K are then balanced by their sums.
+    Large right-hand sides and wide bounds make them large, though they may hold nothing. With `small_x`, they are only
+    as large as a feasible point must be.
     """
-    p = problem
+    column, row = _proportions(p)
+    origin_terms = p.K.magnitudes().times(abs(p.origin))
+    rhs = jnp.where(p.row_on, abs(p.b) + origin_terms, 0) / row
+    bounds = jnp.minimum(_nonzero(p.lb), _nonzero(p.ub)) / column
+    least = computed_once(_or_one(1 / jnp.maximum(largest(1 / _nonzero(rhs)), largest(1 / bounds))))
+    near = jnp.where(largest(rhs) > 0, _typical(rhs), least)
+    usual = computed_once(jnp.maximum(near, BOX_SHARE * p.reach(near, column)))
+
+    demands = jnp.maximum(jnp.where(p.is_equality, abs(p.b), -p.b), origin_terms)
+    demanded = computed_once(largest(jnp.where(p.row_on, demands / row, 0)))
+    if p.P is not None:  # The curvature can hold x far inside its constraints, which are then no measure of rounding.
+        held = _typical(jnp.where(p.P.diagonal > 0, p.c / (p.P.diagonal * column), 0))
+        least = computed_once(jnp.where((demanded == 0) & (held > 0), jnp.minimum(least, held), least))
+    needed = computed_once(jnp.clip(demanded, least, usual))
+
+    size = computed_once(jnp.where(small_x, needed, usual))
+    cost, needed_costs = computed_once(_typical(_costs(p, column, size))), _costs(p, column, needed)
+    least_cost = _or_one(1 / largest(1 / _nonzero(needed_costs)))
+    needed_share = needed / size * (1 if p.P is None else _typical(needed_costs) / cost)
+    return Units(size * column, size * row, size * cost, least / size, least_cost / cost, needed_share)
+
+
+def _proportions(p: Problem) -> tuple[Array, Array]:
+    """The units of the columns and the rows, up to a common factor.
+
+    First a least-squares fit to the logarithms of all entries of K, b and c (Curtis and Reid, "On the automatic
+    scaling of matrices for Gaussian elimination"), which is what makes them follow a rescaling. Tiny entries mislead
+    that fit, so the rows and columns of K are then balanced by their sums.
+    """
     on, ones = p.row_on.astype(p.dtype), jnp.ones_like(p.c)
-    pattern, logs, magnitudes = p.K.map(indicator), p.K.map(_logarithm), p.K.magnitudes()
+    pattern, logs = p.K.map(indicator), p.K.map(_logarithm)
     b, c = indicator(p.b), indicator(p.c)
     row_logs, row_count = logs.times(ones) + _logarithm(p.b), jnp.maximum(pattern.times(ones) + b, 1)
     column_logs = logs.transposed_times(on) + _logarithm(p.c)
@@ -128,19 +156,7 @@ def natural_units(problem: Problem) -> Units:
     if p.P is not None:
         is_fitted = pattern.transposed_times(on) + c > 0
         column = _fitted_to_curvature(column, is_fitted, p.c, p.P.diagonal * jnp.exp(-shrinkage))
-    rhs = on * (abs(p.b) + magnitudes.times(abs(p.origin))) / row
-    bounds = jnp.minimum(_nonzero(p.lb), _nonzero(p.ub)) / column
-    least = computed_once(_or_one(1 / jnp.maximum(largest(1 / _nonzero(rhs)), largest(1 / bounds))))
-    has_rhs = largest(rhs) > 0
-    near = jnp.where(has_rhs, _typical(rhs), least)
-    size = computed_once(jnp.maximum(near, BOX_SHARE * p.reach(near, column)))
-    cost = computed_once(_typical(_costs(p, column, size)))
-    if p.P is not None:  # The curvature can hold x far inside its bounds, so their size is no measure of rounding.
-        held = _typical(jnp.where(p.P.diagonal > 0, p.c / (p.P.diagonal * column), 0))
-        near = computed_once(jnp.where(~has_rhs & (held > 0), jnp.minimum(near, held), near))
-        least = jnp.minimum(least, near)
-    least_cost = _or_one(1 / largest(1 / _nonzero(_costs(p, column, near))))
-    return Units(size * column, size * row, size * cost, least / size, least_cost / cost)
+    return column, row
 
 
 def _costs(p: Problem, column: Array, size: Array) -> Array:

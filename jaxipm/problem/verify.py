@@ -104,12 +104,12 @@ def _floor(size: Array) -> Array:
 
 def _floors(p: Problem) -> Allowed:
     rows = jnp.minimum(_floor(p.rhs_size), _floor(p.row_norms))
-    return Allowed(rows, jnp.minimum(_floor(p.cost_size), _floor(p.column_norms + abs(p.c) + p.P_norms)))
+    return Allowed(rows, jnp.minimum(_floor(p.unit_cost), _floor(p.column_norms + abs(p.c) + p.P_norms)))
 
 
 def gap_allowed(problem: Problem, objective: Array, tol: Array | float) -> Array:
     """The duality gap that `tol` allows."""
-    return tol * (_floor(problem.rhs_size) * _floor(problem.cost_size) + abs(objective))
+    return tol * (_floor(problem.rhs_size) * _floor(problem.unit_cost) + abs(objective))
 
 
 def residuals_allowed(p: Problem, tol: Array) -> Allowed:
@@ -158,7 +158,8 @@ def assess(
             smoothing > 0, _centring_error(p, point, r, room, tol, Centre(smoothing, forced)), gap_error
         )
 
-    error = jnp.maximum(jnp.maximum(residual_error, gap_error), _drift(p, objective, noise, tol, units))
+    usual_size = 0 if units is None else _usual_size(p, point, units, smoothing)
+    error = jnp.maximum(jnp.maximum(residual_error, gap_error), _drift(p, objective, noise, tol, usual_size))
     error = jnp.where(jnp.isfinite(objective) & (error >= 0), error, jnp.inf)
     status = jnp.where(error <= 1, code(Status.OPTIMAL, p), RUNNING)
     measured = blank(p)._replace(point=point, activity=activity, objective=objective)
@@ -246,11 +247,16 @@ def _least_noise(p: Problem, tol: Array, units: Units | None) -> Array | float:
     return 16 * _rounding(p.precision, tol) * units.least_primal * units.least_dual * units.objective
 
 
-def _drift(p: Problem, objective: Array, noise: Array, tol: Array, units: Units | None) -> Array:
+def _usual_size(p: Problem, point: Point, units: Units, smoothing: Array | None) -> Array:
+    """Of the objective's terms. A far constraint adds only what its multiplier is worth, unless x is to be central."""
+    size = jnp.minimum(units.objective, units.needed_share * units.objective + dual_terms(p, point))
+    return size if smoothing is None else jnp.where(smoothing > 0, units.objective, size)
+
+
+def _drift(p: Problem, objective: Array, noise: Array, tol: Array, usual_size: Array | float) -> Array:
     """The objective's rounding, as a multiple of the most that it may be."""
     usual_tol = jnp.maximum(tol, default_tol(p.precision))
-    usual_gap = gap_allowed(p, objective, usual_tol) + (0 if units is None else usual_tol * units.objective)
-    return noise / (MOST_ROUNDING * usual_gap)
+    return noise / (MOST_ROUNDING * (gap_allowed(p, objective, usual_tol) + usual_tol * usual_size))
 
 
 def dual_terms(p: Problem, point: Point) -> Array:

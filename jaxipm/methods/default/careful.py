@@ -51,12 +51,14 @@ class Attempt(NamedTuple):
     large_x: bool = False  # At the size of the best point so far. From a smaller start, multipliers grow as x does.
     large_y: bool = False  # So large that the objective hardly counts at first.
     holds_tau: bool = False  # The plain infeasible method reaches far solutions more accurately.
+    small_x: bool = False  # Only as large as a feasible point must be, however far the other constraints are.
     has_ridge: bool = False  # It fails the checks where x must be long, so only one attempt has it.
 
 
 LADDER = (
     Attempt(resumes=True),
     Attempt(has_ridge=True),
+    Attempt(small_x=True),
     Attempt(large_y=True),
     Attempt(large_x=True, holds_tau=True),
     Attempt(large_x=True),
@@ -91,7 +93,7 @@ class _Run:
 
     def __init__(self, task: Task) -> None:
         self.task, self.caller, self.tol, self.smoothing = task, task.problem, task.tol, task.smoothing
-        self.p, self.units, self.eps = self.caller.from_origin(), natural_units(self.caller), epsilon(self.caller.dtype)
+        self.p, self.eps = self.caller.from_origin(), epsilon(self.caller.dtype)
         self.has_rounded_P = ridge.applies(self.p)
         self.is_indefinite = ridge.is_indefinite(self.p) if self.has_rounded_P else self.p.full(0) > 0
         # A central point lies far along a tie, and is harder to reach from the short optimum that a ridge gives.
@@ -100,7 +102,7 @@ class _Run:
         self.attempt = Attempt(*jnp.asarray(np.array(LADDER).T).at[:, self.rung].get(mode="clip"))
         if self.has_rounded_P:
             self.p = ridge.added(self.p, self.attempt.has_ridge)
-        self.scale = self.units
+        self.scale = self.units = natural_units(self.caller, self.attempt.small_x)
         if task.best is not None:
             self.scale = _enlarged(self.units, task.best.x - self.caller.origin, self.attempt.large_x)
         objective = jnp.where(self.attempt.large_y, self.eps**-0.5, 1) * self.scale.objective
