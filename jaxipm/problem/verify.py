@@ -158,8 +158,12 @@ def assess(
             smoothing > 0, _centring_error(p, point, r, room, tol, Centre(smoothing, forced)), gap_error
         )
 
-    usual_size = 0 if units is None else _usual_size(p, point, units, smoothing)
-    error = jnp.maximum(jnp.maximum(residual_error, gap_error), _drift(p, objective, noise, tol, usual_size))
+    if units is None:
+        drift = _drift(p, objective, noise, tol)
+    else:  # Huge multipliers that cancel leave room for a dual residual, whose terms may cancel in the gap.
+        doubt = noise + total(abs(r.dual * x))
+        drift = _drift(p, objective, doubt, tol, _usual_size(p, point, units, smoothing))
+    error = jnp.maximum(jnp.maximum(residual_error, gap_error), drift)
     error = jnp.where(jnp.isfinite(objective) & (error >= 0), error, jnp.inf)
     status = jnp.where(error <= 1, code(Status.OPTIMAL, p), RUNNING)
     measured = blank(p)._replace(point=point, activity=activity, objective=objective)
@@ -253,7 +257,7 @@ def _usual_size(p: Problem, point: Point, units: Units, smoothing: Array | None)
     return size if smoothing is None else jnp.where(smoothing > 0, units.objective, size)
 
 
-def _drift(p: Problem, objective: Array, noise: Array, tol: Array, usual_size: Array | float) -> Array:
+def _drift(p: Problem, objective: Array, noise: Array, tol: Array, usual_size: Array | float = 0.0) -> Array:
     """The objective's rounding, as a multiple of the most that it may be."""
     usual_tol = jnp.maximum(tol, default_tol(p.precision))
     return noise / (MOST_ROUNDING * (gap_allowed(p, objective, usual_tol) + usual_tol * usual_size))
