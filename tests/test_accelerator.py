@@ -45,15 +45,16 @@ def as_accelerator(monkeypatch):
 
 @needs_safe_lapack
 @pytest.mark.parametrize("name", [*workloads.WORKLOADS, *applications.SPEED, *applications.AWKWARD, "dcopf_ptdf"])
-def test_it_gives_the_cpus_answers(as_accelerator, name):
+def test_it_agrees_with_highs(as_accelerator, name):
     awkward = applications.AWKWARD.get(name)
     problems = awkward(16, np.random.default_rng(0)) if awkward else suites.make(name, 16).ours
     shared, own = split(problems, np.float64)
-    expected = gpu.solve(shared, own)
+    dense = {key: value.todense() for key, value in problems.items() if isinstance(value, jaxipm.Sparse)}
+    expected = [highs(workloads.select(problems | dense, i)) for i in range(16)]
     as_accelerator()
     result = jax.jit(functools.partial(gpu.solve, shared))(own)
-    np.testing.assert_array_equal(result.status, expected.status)
-    np.testing.assert_allclose(result.fun, expected.fun, rtol=1e-6, atol=1e-6)
+    np.testing.assert_array_equal(result.status, [each.status for each in expected])
+    np.testing.assert_allclose(result.fun, [each.fun for each in expected], rtol=1e-6, atol=1e-6)
 
 
 @needs_safe_lapack

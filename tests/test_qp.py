@@ -18,7 +18,7 @@ from tests.quadratics import by_clarabel, degenerate, maros_meszaros, regular, r
 
 BATCH, SHAPE = 200, (6, 3, 2)
 N = SHAPE[0]
-PARTS = 5
+PARTS = 6
 
 
 def references(problems):
