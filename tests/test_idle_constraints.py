@@ -27,6 +27,16 @@ def test_a_huge_row_does_not_excuse_a_point_far_along_a_tie(far, is_optimal):
     assert (status(*map(np.float32, arrays)) == jaxipm.Status.OPTIMAL) == is_optimal
 
 
+@pytest.mark.slow
+def test_a_huge_row_that_holds_a_thin_margin_counts():
+    """Buy up to a cap at 1, and sell one more than that at 1 + margin. The objective is a sliver of its terms."""
+    margin, cap = 2.0 ** -np.array([10, 12, 15, 17, 19]), 2.0 ** np.array([20, 20, 20, 23, 27])
+    c, b = np.float32(np.c_[-1 - margin, np.ones(5)]), np.float32(np.c_[np.ones(5), cap])
+    result = jaxipm.linprog(c, np.float32([[1, -1], [0, 1]]), b)
+    assert result.success.all()
+    np.testing.assert_allclose(result.x[:, 1], cap, rtol=1e-3)
+
+
 def planted(kind, curvature):
     """P, c, A, b and the optimal value, in small integers. Both halves of a split variable may grow at no cost."""
     rng = np.random.default_rng(0)

@@ -1,4 +1,4 @@
-"""The checks behind INFEASIBLE and UNBOUNDED. They see the caller's own data, and do not depend on its scaling."""
+"""The checks behind INFEASIBLE and UNBOUNDED. They see the caller's own data, whatever a method does inside."""
 
 from typing import NamedTuple
 

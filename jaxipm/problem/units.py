@@ -32,7 +32,7 @@ class Units(NamedTuple):
     objective: Array
     least_primal: Array | float = 1.0  # The smallest non-zero right-hand side or bound, in these units. P may lower it.
     least_dual: Array | float = 1.0  # The smallest non-zero cost.
-    needed_share: Array | float = 1.0  # Of `objective`, where x is only as large as it must be to be feasible.
+    needed: Array | float = 1.0  # How large a feasible x must be, in these units. Far constraints make that small.
 
 
 def positive(v: Array) -> Array:
@@ -99,32 +99,31 @@ def indicator(v: Array) -> Array:
     return jnp.where(v != 0, jnp.ones_like(v), 0)
 
 
-def natural_units(p: Problem, small_x: Array | bool = False) -> Units:
-    """Units in which the data is near 1, and which follow any rescaling of the rows and columns.
-
-    Large right-hand sides and wide bounds make them large, though they may hold nothing. With `small_x`, they are only
-    as large as a feasible point must be.
-    """
+def natural_units(p: Problem) -> Units:
+    """Units in which the data is near 1, and which follow any rescaling of the rows and columns."""
     column, row = _proportions(p)
     origin_terms = p.K.magnitudes().times(abs(p.origin))
     rhs = jnp.where(p.row_on, abs(p.b) + origin_terms, 0) / row
     bounds = jnp.minimum(_nonzero(p.lb), _nonzero(p.ub)) / column
     least = computed_once(_or_one(1 / jnp.maximum(largest(1 / _nonzero(rhs)), largest(1 / bounds))))
     near = jnp.where(largest(rhs) > 0, _typical(rhs), least)
-    usual = computed_once(jnp.maximum(near, BOX_SHARE * p.reach(near, column)))
+    size = computed_once(jnp.maximum(near, BOX_SHARE * p.reach(near, column)))
 
     demands = jnp.maximum(jnp.where(p.is_equality, abs(p.b), -p.b), origin_terms)
     demanded = computed_once(largest(jnp.where(p.row_on, demands / row, 0)))
     if p.P is not None:  # The curvature can hold x far inside its constraints, which are then no measure of rounding.
         held = _typical(jnp.where(p.P.diagonal > 0, p.c / (p.P.diagonal * column), 0))
         least = computed_once(jnp.where((demanded == 0) & (held > 0), jnp.minimum(least, held), least))
-    needed = computed_once(jnp.clip(demanded, least, usual))
+    needed = computed_once(jnp.clip(demanded, least, size))
 
-    size = computed_once(jnp.where(small_x, needed, usual))
-    cost, needed_costs = computed_once(_typical(_costs(p, column, size))), _costs(p, column, needed)
-    least_cost = _or_one(1 / largest(1 / _nonzero(needed_costs)))
-    needed_share = needed / size * (1 if p.P is None else _typical(needed_costs) / cost)
-    return Units(size * column, size * row, size * cost, least / size, least_cost / cost, needed_share)
+    cost = computed_once(_typical(_costs(p, column, size)))
+    least_cost = _or_one(1 / largest(1 / _nonzero(_costs(p, column, needed))))
+    return Units(size * column, size * row, size * cost, least / size, least_cost / cost, needed / size)
+
+
+def objective_at(p: Problem, units: Units, size: Array) -> Array:
+    """The objective's unit for an x of this size in natural units."""
+    return size * (units.objective if p.P is None else _typical(_costs(p, units.column, size)))
 
 
 def _proportions(p: Problem) -> tuple[Array, Array]:

@@ -12,12 +12,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxipm.backend.lanes import largest, select, total
+from jaxipm.backend.lanes import computed_once, largest, select, total
 from jaxipm.linalg.constants import epsilon
 from jaxipm.linalg.parts import Parts
 from jaxipm.problem.form import Point, Problem
 from jaxipm.problem.status import RUNNING, Status
-from jaxipm.problem.units import Units
+from jaxipm.problem.units import Units, objective_at
 
 # The most, as a share of a row's own size, that the floor in a tolerance may let pass unseen.
 # `test_rows_and_columns_in_other_units` shows a change.
@@ -147,12 +147,14 @@ def assess(
     r, room = _residuals(p, point, activity, reduced), _room(p, point, tol, units)
     residual_error = jnp.maximum(largest(abs(r.primal) / room.rows), largest(abs(r.dual) / room.columns))
 
-    noise = 2 * _rounding(p.precision, tol) * total(abs(p.c * x))
+    noise, curved_noise = 2 * _rounding(p.precision, tol) * total(abs(p.c * x)), p.full(0)
     if p.P is not None:  # What cancels in P x does so for a rounded x too, so only the arithmetic's rounding counts.
-        noise += 2 * _rounding(p.dtype, tol) * total(abs(x) * p.P.magnitudes().times(abs(x)))
+        curved_noise = 2 * _rounding(p.dtype, tol) * total(abs(x) * p.P.magnitudes().times(abs(x)))
+        noise += curved_noise
     if p.is_relieved:  # Constraints that conflict have no optimum. The gap is that of the nearby ones which do.
         r = _residuals(p, point, activity - p.relief, reduced)
-    gap_error = _gap(p, point, r) / (gap_allowed(p, objective, tol) + noise + _least_noise(p, tol, units))
+    gap = _gap(p, point, r)
+    gap_error = gap / (gap_allowed(p, objective, tol) + noise + _least_noise(p, tol, units))
     if smoothing is not None:
         gap_error = jnp.where(
             smoothing > 0, _centring_error(p, point, r, room, tol, Centre(smoothing, forced)), gap_error
@@ -161,8 +163,9 @@ def assess(
     if units is None:
         drift = _drift(p, objective, noise, tol)
     else:  # Huge multipliers that cancel leave room for a dual residual, whose terms may cancel in the gap.
-        doubt = noise + total(abs(r.dual * x))
-        drift = _drift(p, objective, doubt, tol, _usual_size(p, point, units, smoothing))
+        unpaid = total(abs(r.dual * x))
+        usual_size = _usual_size(p, point, computed_once(gap + curved_noise + unpaid), units, smoothing)
+        drift = _drift(p, objective, noise + unpaid, tol, usual_size)
     error = jnp.maximum(jnp.maximum(residual_error, gap_error), drift)
     error = jnp.where(jnp.isfinite(objective) & (error >= 0), error, jnp.inf)
     status = jnp.where(error <= 1, code(Status.OPTIMAL, p), RUNNING)
@@ -251,10 +254,12 @@ def _least_noise(p: Problem, tol: Array, units: Units | None) -> Array | float:
     return 16 * _rounding(p.precision, tol) * units.least_primal * units.least_dual * units.objective
 
 
-def _usual_size(p: Problem, point: Point, units: Units, smoothing: Array | None) -> Array:
-    """Of the objective's terms. A far constraint adds only what its multiplier is worth, unless x is to be central."""
-    size = jnp.minimum(units.objective, units.needed_share * units.objective + dual_terms(p, point))
-    return size if smoothing is None else jnp.where(smoothing > 0, units.objective, size)
+def _usual_size(p: Problem, point: Point, doubt: Array, units: Units, smoothing: Array | None) -> Array:
+    """Of the objective's terms. A far constraint counts only if it is worth more than `doubt`, or for a central x."""
+    holds = p.multipliers(point) * abs(p.h) > doubt
+    reached = largest(jnp.where(holds, abs(p.h) / p.stack(units.row, units.column, units.column), 0))
+    size = jnp.clip(reached, units.needed, 1)
+    return objective_at(p, units, computed_once(size if smoothing is None else jnp.where(smoothing > 0, 1, size)))
 
 
 def _drift(p: Problem, objective: Array, noise: Array, tol: Array, usual_size: Array | float = 0.0) -> Array:

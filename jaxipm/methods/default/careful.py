@@ -28,7 +28,7 @@ from jaxipm.problem import certificates, verify
 from jaxipm.problem.form import INFINITY, Point, Problem
 from jaxipm.problem.messages import SLIGHT
 from jaxipm.problem.status import RUNNING, Status
-from jaxipm.problem.units import Units, natural_units, positive, without_noise
+from jaxipm.problem.units import Units, natural_units, objective_at, positive, without_noise
 
 # The hardest Netlib problems of this solver's size take under 100 steps.
 MAX_ITER = 120
@@ -93,7 +93,7 @@ class _Run:
 
     def __init__(self, task: Task) -> None:
         self.task, self.caller, self.tol, self.smoothing = task, task.problem, task.tol, task.smoothing
-        self.p, self.eps = self.caller.from_origin(), epsilon(self.caller.dtype)
+        self.p, self.units, self.eps = self.caller.from_origin(), natural_units(self.caller), epsilon(self.caller.dtype)
         self.has_rounded_P = ridge.applies(self.p)
         self.is_indefinite = ridge.is_indefinite(self.p) if self.has_rounded_P else self.p.full(0) > 0
         # A central point lies far along a tie, and is harder to reach from the short optimum that a ridge gives.
@@ -102,9 +102,9 @@ class _Run:
         self.attempt = Attempt(*jnp.asarray(np.array(LADDER).T).at[:, self.rung].get(mode="clip"))
         if self.has_rounded_P:
             self.p = ridge.added(self.p, self.attempt.has_ridge)
-        self.scale = self.units = natural_units(self.caller, self.attempt.small_x)
+        self.scale = _shrunk(self.caller, self.units, self.attempt.small_x)
         if task.best is not None:
-            self.scale = _enlarged(self.units, task.best.x - self.caller.origin, self.attempt.large_x)
+            self.scale = _enlarged(self.scale, task.best.x - self.caller.origin, self.attempt.large_x)
         objective = jnp.where(self.attempt.large_y, self.eps**-0.5, 1) * self.scale.objective
         self.first_mu = computed_once(central_target(objective, self.smoothing))
         # A QP's objective can be far below its size at the bounds, so it may use all the digits of the arithmetic.
@@ -193,6 +193,13 @@ def _may_understate(new: verify.Answer, old: verify.Answer, p: Problem) -> Array
     """Whether a proof of infeasibility shows a slight conflict that is still growing. The message quotes its size."""
     is_slight = (new.status == Status.INFEASIBLE.value) & (new.conflict <= SLIGHT[p.precision])
     return is_slight & (new.conflict > SETTLED * old.conflict)
+
+
+def _shrunk(p: Problem, units: Units, wanted: Array | bool) -> Units:
+    """Units of the size that a feasible x must have."""
+    size = computed_once(jnp.where(wanted, units.needed, 1))
+    objective = computed_once(objective_at(p, units, size))
+    return units._replace(column=size * units.column, row=size * units.row, objective=objective)
 
 
 def _enlarged(units: Units, x: Array, wanted: Array | bool) -> Units:
