@@ -102,7 +102,8 @@ class _Run:
         self.attempt = Attempt(*jnp.asarray(np.array(LADDER).T).at[:, self.rung].get(mode="clip"))
         if self.has_rounded_P:
             self.p = ridge.added(self.p, self.attempt.has_ridge)
-        self.scale = _shrunk(self.caller, self.units, self.attempt.small_x)
+        # The checks use `units` in every attempt, so that their errors can be compared.
+        self.scale = self.residual_units = _shrunk(self.caller, self.units, self.attempt.small_x)
         if task.best is not None:
             self.scale = _enlarged(self.scale, task.best.x - self.caller.origin, self.attempt.large_x)
         objective = jnp.where(self.attempt.large_y, self.eps**-0.5, 1) * self.scale.objective
@@ -162,7 +163,7 @@ class _Run:
         is_stalled = answer.is_feasible & (answer.error > state.best.error / 2) & (at.tau < state.at.tau / 2)
 
         way_left = abs(mu - (0 if self.smoothing is None else self.smoothing)) / self.first_mu
-        adapted, is_spoilt = regularisation.after_step(last, p, self.units, at, mu / state.mu, way_left)
+        adapted, is_spoilt = regularisation.after_step(last, p, self.residual_units, at, mu / state.mu, way_left)
         taken = State(at, best, mu, move.step, adapted, milestone, idle, state.held | is_stalled, status)
         again = state._replace(best=best, step=p.full(0), regularisation=last.raised(state.mu))
         return select(
