@@ -92,10 +92,10 @@ def test_the_rounding_of_a_covariance_does_not_stop_an_arbitrage(dtype):
     assert np.mean(result.status == jaxipm.Status.UNBOUNDED) > 0.97
 
 
-def least_variance(dtype, rng):
+def least_variance(dtype, rng, volatility=0.1):
     """Portfolios with fewer periods than assets, whose last row follows from the three sectors and the return."""
     assets, periods = 21, 12
-    returns = 0.1 * rng.normal(size=(BATCH, periods, assets))
+    returns = volatility * rng.normal(size=(BATCH, periods, assets))
     returns -= returns.mean(1, keepdims=True)
     sectors = np.broadcast_to(np.arange(assets) % 3 == np.arange(3)[:, None], (BATCH, 3, assets))
     means = rng.normal(0.05, 0.02, (BATCH, 1, assets))
@@ -107,6 +107,12 @@ def least_variance(dtype, rng):
     units = np.diagonal(P, axis1=1, axis2=2) ** -0.5
     shortest = units[..., None] * np.linalg.pinv(np.concatenate([E, returns], 1) * units[:, None], 1e-10)
     return solve, E, shortest[..., : E.shape[1]]
+
+
+@pytest.mark.parametrize("volatility", [0.01, 1.0])
+def test_rounding_seldom_throws_a_tie_to_its_bounds_in_any_units(volatility):
+    solve, E, _ = least_variance(np.float32, np.random.default_rng(0), volatility)
+    assert np.mean(abs(solve(np.float32(E.mean(2)))).max(1) < 20) > 0.95
 
 
 @pytest.mark.parametrize(("dtype", "allowed"), [(np.float64, 1e-6), (np.float32, 1e-2)])

@@ -42,6 +42,8 @@ NOISE = 100
 SETTLED = 1.5
 # An attempt resumes from an earlier point if its residuals and gap are below this share of a cold start's.
 NEAR = 0.03
+# A small start is worth an attempt if it is below this share of the usual one.
+SMALL = 0.1
 
 
 class Attempt(NamedTuple):
@@ -67,7 +69,8 @@ LADDER = (
     Attempt(),
 )
 ATTEMPTS = len(LADDER)
-RIDGE = LADDER.index(Attempt(has_ridge=True))  # A problem that skips this rung takes no step in its last attempt.
+# A problem skips these rungs if they are of no use to it, and then takes no step in its last attempts.
+RIDGE, SMALL_START = LADDER.index(Attempt(has_ridge=True)), LADDER.index(Attempt(small_x=True))
 
 
 class State(NamedTuple):
@@ -98,7 +101,10 @@ class _Run:
         self.is_indefinite = ridge.is_indefinite(self.p) if self.has_rounded_P else self.p.full(0) > 0
         # A central point lies far along a tie, and is harder to reach from the short optimum that a ridge gives.
         tries_ridge = self.is_indefinite & (self.smoothing is None)
-        self.rung = jnp.where(tries_ridge | (task.attempt < RIDGE), task.attempt, task.attempt + 1)
+        self.rung = task.attempt
+        for rung, is_useful in ((RIDGE, tries_ridge), (SMALL_START, self.units.needed < SMALL)):
+            self.rung = jnp.where(is_useful | (self.rung < rung), self.rung, self.rung + 1)
+        self.awaits_ridge = tries_ridge & (self.rung < RIDGE)
         self.attempt = Attempt(*jnp.asarray(np.array(LADDER).T).at[:, self.rung].get(mode="clip"))
         if self.has_rounded_P:
             self.p = ridge.added(self.p, self.attempt.has_ridge)
@@ -187,6 +193,7 @@ class _Run:
         # The ridge's bias must not pass for the rounding of the smallest data.
         units = self.units._replace(least_primal=jnp.where(self.attempt.has_ridge, 0, self.units.least_primal))
         answer = verify.assess(self.caller, point, self.tol, self.smoothing, units)
+        answer = ridge.without_throw(self.caller, answer, self.awaits_ridge)
         return ridge.without_saddle(self.caller, answer, self.is_indefinite)
 
 

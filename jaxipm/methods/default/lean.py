@@ -197,6 +197,8 @@ class Run:
             answer = answer._replace(status=jnp.where(hides_gap, RUNNING, answer.status))
         if ridge.applies(p):
             answer = ridge.without_saddle(p, answer)
+            if smoothing is None:
+                answer = ridge.without_throw(p, answer)
 
         def disproved(found: tuple[Point, Array]) -> tuple[Point, Array]:
             point, status = found

@@ -46,6 +46,13 @@ def without_saddle(p: Problem, answer: verify.Answer, indefinite: Array | None =
     return answer._replace(status=jnp.where(may_be & indefinite, RUNNING, answer.status))
 
 
+def without_throw(p: Problem, answer: verify.Answer, wanted: Array | bool = True) -> verify.Answer:
+    """`answer`, but undecided where x gains from negative curvature. That is for before the ridge has had its turn."""
+    curvature = answer.objective - total(p.c * answer.point.x)
+    is_thrown = (answer.status == Status.OPTIMAL.value) & (curvature < -epsilon(p.precision) * p.unit_cost)
+    return answer._replace(status=jnp.where(wanted & is_thrown, RUNNING, answer.status))
+
+
 def _is_held_by_rounding(p: Problem, answer: verify.Answer) -> Array:
     """Whether the cost changes along an optimal x, and nothing but the rounding of P need be what balances it."""
     assert p.P is not None
