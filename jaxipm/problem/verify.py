@@ -147,10 +147,8 @@ def assess(
     r, room = _residuals(p, point, activity, reduced), _room(p, point, tol, units)
     residual_error = jnp.maximum(largest(abs(r.primal) / room.rows), largest(abs(r.dual) / room.columns))
 
-    noise, curved_noise = 2 * _rounding(p.precision, tol) * total(abs(p.c * x)), p.full(0)
-    if p.P is not None:  # What cancels in P x does so for a rounded x too, so only the arithmetic's rounding counts.
-        curved_noise = 2 * _rounding(p.dtype, tol) * total(abs(x) * p.P.magnitudes().times(abs(x)))
-        noise += curved_noise
+    linear_noise, curved_noise = _noises(p, x, tol)
+    noise = linear_noise + curved_noise
     if p.is_relieved:  # Constraints that conflict have no optimum. The gap is that of the nearby ones which do.
         r = _residuals(p, point, activity - p.relief, reduced)
     gap = _gap(p, point, r)
@@ -247,6 +245,17 @@ def _gap(p: Problem, point: Point, r: _Residuals) -> Array:
     return total(r.slack * p.multipliers(point)) + abs(total(r.primal * point.y)) + abs(total(r.dual * point.x))
 
 
+def _noises(p: Problem, x: Array, tol: Array) -> tuple[Array, Array | float]:
+    """The rounding in the objective's linear term, and in its quadratic one.
+
+    What cancels in P x does so for a rounded x too, so only the arithmetic's rounding counts there.
+    """
+    linear = 2 * _rounding(p.precision, tol) * total(abs(p.c * x))
+    if p.P is None:
+        return linear, 0.0
+    return linear, 2 * _rounding(p.dtype, tol) * total(abs(x) * p.P.magnitudes().times(abs(x)))
+
+
 def _least_noise(p: Problem, tol: Array, units: Units | None) -> Array | float:
     """The rounding of the smallest data's product."""
     if units is None:
@@ -266,6 +275,12 @@ def _drift(p: Problem, objective: Array, noise: Array, tol: Array, usual_size: A
     """The objective's rounding, as a multiple of the most that it may be."""
     usual_tol = jnp.maximum(tol, default_tol(p.precision))
     return noise / (MOST_ROUNDING * (gap_allowed(p, objective, usual_tol) + usual_tol * usual_size))
+
+
+def has_drifted(p: Problem, x: Array, tol: Array, units: Units) -> Array:
+    """Whether x is too far along a ray to pass, whatever its multipliers."""
+    linear_noise, curved_noise = _noises(p, x, tol)
+    return _drift(p, p.objective(x), linear_noise + curved_noise, tol, units.objective) > 1
 
 
 def dual_terms(p: Problem, point: Point) -> Array:

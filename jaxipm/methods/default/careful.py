@@ -128,6 +128,7 @@ class _Run:
             s, z = warm_s.joined(), warm_z.joined()
             resumed = Iterate(x - self.caller.origin, y, s, z, at.tau, total(s * z) / positive(p.count))
             is_near = (warm.worst_distance() < NEAR) & ~verify.hides_gap(self.caller, best, self.tol)
+            is_near &= ~verify.has_drifted(self.caller, best.x, self.tol, self.units)
             # The search for a central point follows that for the optimum, which is then the best point.
             at = select(self.attempt.resumes & (is_near | held) & (resumed.kappa > 0), resumed, at)
         return State(
